@@ -1,0 +1,21 @@
+FROM python:3.11-slim
+
+ENV NUMBA_CACHE_DIR=/var/cache/sparsestream PYTHONUNBUFFERED=1
+
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY service service
+COPY clients clients
+RUN pip install --no-cache-dir --constraint constraints.txt ".[all]"
+
+RUN useradd --create-home sparsestream && install -d -o sparsestream "$NUMBA_CACHE_DIR" /data
+USER sparsestream
+WORKDIR /data
+# Compiles the filters into the image, so that a container starts in seconds on a like processor.
+RUN sparsestream demo --frames 1 --no-browser
+
+EXPOSE 8000
+HEALTHCHECK --interval=5s --start-period=180s \
+    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8000/healthz', timeout=3)"]
+ENTRYPOINT ["sparsestream"]
+CMD ["serve", "--host", "0.0.0.0", "--data-dir", "/data"]

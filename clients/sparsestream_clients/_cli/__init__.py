@@ -1,0 +1,37 @@
+"""The `sparsestream` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream_clients._cli.demo import demo
+from sparsestream_clients._cli.sensor import sensor
+from sparsestream_clients._cli.serve import serve
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in demo, serve, sensor:
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(version("sparsestream"))
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Reconstruct a changing signal, frame by frame, from far fewer measurements than unknowns."""
+
+
+def main() -> None:
+    try:
+        app()
+    except SparseStreamError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,49 @@
+"""`sparsestream demo`"""
+
+from typing import Annotated
+
+from typer import Option, echo
+
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.limits import Limits
+from sparsestream_clients._cli.options import Frames
+from sparsestream_clients._cli.serve import prepare
+
+_USUAL_PORT = 8000
+_RATE = 20.0
+
+
+def demo(
+    frames: Frames = None,
+    browser: Annotated[bool, Option(help="Open the dashboard.")] = True,
+    port: Annotated[int | None, Option(min=0, max=65535, help="[default: 8000, or any if that is taken]")] = None,
+    rate: Annotated[
+        float | None,
+        Option(min=0, help="Frames a second.  [default: 20; with --frames and --no-browser, no limit]"),
+    ] = None,
+) -> None:
+    """Start a server, and run real and synthetic streams through it, each beside a baseline."""
+    import threading
+    import webbrowser
+
+    from sparsestream._api.server import Server
+    from sparsestream_clients._cli.status import play
+    from sparsestream_clients._client import Client
+    from sparsestream_clients._instruments import sensors
+    from sparsestream_clients._instruments.run import Run
+
+    try:
+        server = Server("127.0.0.1", _USUAL_PORT if port is None else port, Limits())
+    except SparseStreamError:
+        if port is not None:
+            raise
+        server = Server("127.0.0.1", 0, Limits())
+    prepare(server)
+    with server.in_background() as url, Client(url) as client:
+        streams = sensors.intel_nodes(), sensors.random_walk(), sensors.intel_projections()
+        runs = [Run(client, stream, algorithm) for stream in streams for algorithm in ("auto", stream.baseline)]
+        echo(f"Dashboard at {url}  (Ctrl-C stops)")
+        if browser:  # on a thread, as some browsers do not return until they are closed
+            threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+        unwatched = frames is not None and not browser
+        play(runs, frames, (0 if unwatched else _RATE) if rate is None else rate)

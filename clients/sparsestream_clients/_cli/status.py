@@ -1,0 +1,49 @@
+"""Plays runs, and shows their figures in the terminal as they go."""
+
+import contextlib
+import threading
+from collections.abc import Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+from rich import box
+from rich.console import Console
+from rich.live import Live
+from rich.table import Column, Table
+from rich.text import Text
+
+from sparsestream_clients._client import Client
+from sparsestream_clients._instruments.run import Run
+from sparsestream_clients._instruments.stream import Stream
+
+
+def play_one(url: str, stream: Stream, algorithm: str, name: str | None, frames: int | None, rate: float) -> None:
+    with Client(url) as client:
+        run = Run(client, stream, algorithm, name)
+        print(f"Session {run.session.id}; watch it at {url}  (Ctrl-C stops)", flush=True)
+        play([run], frames, rate)
+
+
+def play(runs: Sequence[Run], frames: int | None, rate: float) -> None:
+    """Returns when all have sent `frames`, or on Ctrl-C. The last figures stay on the screen."""
+    stop, console = threading.Event(), Console()
+    if not console.is_terminal:
+        console.width = 120
+    # As fast as they can, runs go one after another: side by side they would time each other.
+    together = len(runs) if rate or frames is None else 1
+    with Live(console=console, get_renderable=lambda: _figures(runs)), ThreadPoolExecutor(together) as pool:
+        playing = [pool.submit(run.play, frames, rate, stop) for run in runs]
+        with contextlib.suppress(KeyboardInterrupt):
+            wait(playing, return_when=FIRST_EXCEPTION)
+        stop.set()
+    for run in playing:
+        run.result()
+
+
+def _figures(runs: Sequence[Run]) -> Table:
+    numbers = (Column(title, justify="right") for title in ("frames", "MSE", "NMSE", "p50 ms", "p99 ms"))
+    table = Table("stream", "algorithm", *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for run in runs:
+        mse, nmse, p50, p99 = run.figures()
+        cells = f"{run.frames}", f"{mse:.3g}", f"{nmse:.2e}", f"{p50:.2f}", f"{p99:.1f}"
+        table.add_row(Text(run.stream.name), run.session.algorithm, *cells)
+    return table

@@ -1,0 +1,123 @@
+"""The blocking client."""
+
+import contextlib
+from typing import Any, Self, Unpack, cast
+
+import httpx
+from numpy.typing import ArrayLike
+from websockets.sync.client import ClientConnection, connect
+
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.estimate import Estimate
+from sparsestream._protocol.frame import FrameOptions
+from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike, session_body
+from sparsestream_clients import _wire
+
+
+class Client:
+    """A connection to a server. Every refusal and lost connection raises SparseStreamError.
+
+    `timeout` is how many seconds to wait for an answer; None waits for ever.
+    """
+
+    def __init__(self, url: str = _wire.DEFAULT_URL, *, timeout: float | None = 300) -> None:
+        self._endpoint = _wire.Endpoint(url, timeout)
+        self._http = httpx.Client(**self._endpoint.http_options)
+        self._streaming: set[Session] = set()
+
+    def create_session(
+        self, signal: SignalLike, operator: OperatorLike, **options: Unpack[SessionOptions]
+    ) -> "Session":
+        """`signal` is a length, a shape or a dict; `operator` is a matrix, a kind such as "select", or a dict."""
+        body = _wire.pack(session_body(signal, operator, options), "bad_session")
+        return Session(self, self._request("POST", "/v1/sessions", content=body))
+
+    def session(self, session_id: str) -> "Session":
+        """An existing session, to go on with."""
+        return Session(self, self._request("GET", _wire.session_path(session_id)))
+
+    def sessions(self) -> list[dict[str, Any]]:
+        """Every session, with its running metrics."""
+        found, page = [], {"next": ""}
+        while page["next"] is not None:
+            page = self._request("GET", "/v1/sessions", params={"after": page["next"]})
+            found += cast(list[dict[str, Any]], page["sessions"])
+        return found
+
+    def algorithms(self) -> list[dict[str, Any]]:
+        return list(self._request("GET", "/v1/algorithms"))
+
+    def close(self) -> None:
+        """Close every connection. The sessions stay on the server."""
+        for session in list(self._streaming):
+            session.close()
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _request(self, method: str, path: str, **options: Any) -> Any:
+        with self._endpoint.translating_faults():
+            return _wire.read_response(self._http.request(method, path, **options))
+
+
+class Session:
+    """A filter on the server. Get one from a Client, and use it from one thread at a time."""
+
+    def __init__(self, client: Client, info: dict[str, Any]) -> None:
+        self.id: str = info["id"]
+        self.algorithm: str = info["algorithm"]
+        self._client, self._path = client, _wire.session_path(self.id)
+        self._socket: ClientConnection | None = None
+        self._exits = contextlib.ExitStack()
+
+    def step(self, y: ArrayLike, **fields: Unpack[FrameOptions]) -> Estimate:
+        """Send one frame over the websocket, and wait for its estimate."""
+        frame, endpoint = _wire.pack({"y": y, **fields}, "bad_frame"), self._client._endpoint
+        try:
+            with endpoint.translating_faults():
+                socket = self._socket or self._connect()
+                socket.send(frame)
+                reply = socket.recv(endpoint.timeout)
+        except BaseException:
+            self.close()  # or a late reply would pass for the next frame's
+            raise
+        return _wire.read_reply(reply)
+
+    def info(self) -> dict[str, Any]:
+        """The session, with `next_seq` and its running metrics."""
+        return dict(self._client._request("GET", self._path))
+
+    def state(self) -> dict[str, Any]:
+        """What the filter holds, on the coefficients, and the model that it has learnt."""
+        return dict(self._client._request("GET", f"{self._path}/state"))
+
+    def history(self) -> dict[str, Array]:
+        """The recent frames' metrics, an array for each."""
+        return dict(self._client._request("GET", f"{self._path}/metrics"))
+
+    def delete(self) -> None:
+        self.close()
+        self._client._request("DELETE", self._path)
+
+    def close(self) -> None:
+        """Close the websocket. The session stays on the server, and `step` opens it again."""
+        self._socket = None
+        self._client._streaming.discard(self)
+        self._exits.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _connect(self) -> ClientConnection:
+        endpoint = self._client._endpoint
+        opening: ClientConnection = connect(endpoint.stream_url(self.id), **endpoint.socket_options)
+        self._socket = self._exits.enter_context(opening)
+        self._client._streaming.add(self)
+        return self._socket

@@ -1,0 +1,46 @@
+"""What every simulated instrument produces."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from sparsestream._protocol.arrays import Array
+
+FrameFields = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Stream:
+    name: str
+    signal: dict[str, Any]
+    operator: dict[str, Any]
+    frames: Callable[[], Iterator[FrameFields]]
+    """Endless, and the same at each call."""
+    baseline: str
+    """The algorithm that a user would run on it today."""
+    model: dict[str, Any] = field(default_factory=dict)
+    """What is known of the model. `auto` is never told."""
+
+    def options(self, algorithm: str) -> Any:
+        return {"algorithm": algorithm, "model": {} if algorithm == "auto" else self.model}
+
+
+def shipped(name: str, key: str) -> Array:
+    """An array from the package's data; `_data/CREDITS.md` says whose each is."""
+    with (files("sparsestream_clients") / "_data" / name).open("rb") as file, np.load(file) as archive:
+        return np.asarray(archive[key])
+
+
+def there_and_back(count: int) -> Iterator[int]:
+    """0, 1, ... count - 1, ... 1, 0, 1, ...: a recording replayed for ever, with no jump."""
+    while True:
+        yield from range(count)
+        yield from range(count - 2, 0, -1)
+
+
+def gaussian_matrix(random: np.random.Generator, m: int, n: int) -> Array:
+    matrix = random.standard_normal((m, n))
+    return np.asarray(matrix / np.linalg.norm(matrix, axis=0))

@@ -1,0 +1,22 @@
+"""Causal reconstruction of a changing signal from far fewer measurements than unknowns.
+
+The names in `__all__` are public. Every module that starts with an underscore is private.
+"""
+
+from typing import TYPE_CHECKING
+
+from sparsestream._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from sparsestream._protocol.errors import SparseStreamError
+    from sparsestream._protocol.estimate import Estimate
+    from sparsestream._sessions.tracker import Tracker
+else:
+    __getattr__ = lazy_exports(
+        __name__,
+        Estimate="._protocol.estimate",
+        SparseStreamError="._protocol.errors",
+        Tracker="._sessions.tracker",
+    )
+
+__all__ = ["Estimate", "SparseStreamError", "Tracker"]

@@ -1,0 +1,137 @@
+"""The REST routes."""
+
+import csv
+import io
+import math
+import time
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from sparsestream._api.http import STATUS, TheHub, accepted, encoded, read_body, respond
+from sparsestream._api.openapi import body_of
+from sparsestream._filters.registry import catalogue
+from sparsestream._protocol import codec, replies
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.estimate import to_message
+from sparsestream._protocol.frame import Frame
+from sparsestream._protocol.spec import SessionSpec
+from sparsestream._sessions.history import CAPACITY
+from sparsestream._sessions.session import Incoming
+
+router = APIRouter(responses={"4XX": {"model": replies.Refusal, "description": "A refusal"}})
+
+
+@router.get("/healthz", tags=["server"])
+async def health(request: Request) -> Response:
+    """200 once the server can take a frame at full speed."""
+    return respond({"status": "ok"}, request)
+
+
+@router.get("/metrics", tags=["server"], response_class=Response)
+async def prometheus_metrics(hub: TheHub) -> Response:
+    """Counters and histograms for Prometheus."""
+    return Response(generate_latest(hub.telemetry.registry), media_type=CONTENT_TYPE_LATEST)
+
+
+@router.get("/v1/algorithms", tags=["server"], response_model=list[replies.AlgorithmInfo])
+async def list_algorithms(request: Request) -> Response:
+    """Every algorithm, with the operators that it takes and a schema of its parameters."""
+    return respond(catalogue(), request)
+
+
+@router.post(
+    "/v1/sessions",
+    tags=["sessions"],
+    status_code=201,
+    response_model=replies.SessionInfo,
+    openapi_extra=body_of(SessionSpec, {"signal": {"shape": [4]}, "operator": {"kind": "select"}}),
+)
+async def create_session(request: Request, hub: TheHub) -> Response:
+    """Only `signal.shape` and `operator` are required."""
+    live = await hub.create(*await read_body(request))
+    return respond(live.describe(), request, 201)
+
+
+@router.get("/v1/sessions", tags=["sessions"], response_model=replies.SessionPage)
+async def list_sessions(
+    request: Request, hub: TheHub, limit: Annotated[int, Query(ge=1, le=1000)] = 100, after: str = ""
+) -> Response:
+    """Oldest first. Pass a page's `next` as `after` for the one that follows."""
+    page, cursor = hub.page(after, limit)
+    sessions = await hub.workers.run(lambda: [live.describe() for live in page])
+    return respond({"sessions": sessions, "next": cursor}, request)
+
+
+@router.get("/v1/sessions/{session_id}", tags=["sessions"], response_model=replies.SessionInfo)
+async def get_session(session_id: str, request: Request, hub: TheHub) -> Response:
+    """The session, with its running metrics."""
+    return respond(hub.get(session_id).describe(), request)
+
+
+@router.delete("/v1/sessions/{session_id}", tags=["sessions"], status_code=204)
+async def delete_session(session_id: str, hub: TheHub) -> Response:
+    """Its websockets are closed with code 4404."""
+    hub.delete(session_id)
+    return Response(status_code=204)
+
+
+@router.post(
+    "/v1/sessions/{session_id}/frames",
+    tags=["frames"],
+    response_model=replies.EstimateReply,
+    responses={"4XX": {"model": replies.ErrorReply | replies.Refusal, "description": "A refusal"}},
+    openapi_extra=body_of(Frame, {"y": [20.1, 20.7], "rows": [0, 2]}),
+)
+async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response:
+    """One frame in, its reply out: for curl, and for devices with no websocket."""
+    body, encoding = await read_body(request)
+    reply = await hub.get(session_id).answer(Incoming(body, encoding, time.perf_counter()), accepted(request))
+    return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error.code])
+
+
+@router.get("/v1/sessions/{session_id}/estimate", tags=["frames"], response_model=replies.EstimateReply)
+async def get_estimate(session_id: str, request: Request, hub: TheHub) -> Response:
+    """The newest estimate, with its frame's truth if that had one."""
+    session = hub.get(session_id).session
+    if (latest := session.latest) is None:
+        raise SparseStreamError("not_found", "estimate: expected a session with a frame, got one with none yet")
+    message = to_message(latest.estimate, session.setup.outputs, latest.truth)
+    return encoded(await hub.workers.run(codec.encode, message, accepted(request)), request)
+
+
+@router.get("/v1/sessions/{session_id}/state", tags=["sessions"], response_model=dict[str, Any])
+async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
+    """What the filter holds, on the coefficients, and the model as stated or learnt.
+
+    `covariance` is that of the coefficients in `tracked`, or of all if there is no such field.
+    """
+    live = hub.get(session_id)
+    return encoded(await live.call(lambda: codec.encode(live.session.state(), accepted(request))), request)
+
+
+@router.get("/v1/sessions/{session_id}/metrics", tags=["sessions"], response_model=dict[str, list[float | None]])
+async def get_history(
+    session_id: str,
+    request: Request,
+    hub: TheHub,
+    after: Annotated[int, Query(ge=-1, le=2**62, description="Only frames past this seq.")] = -1,
+    limit: Annotated[int, Query(ge=1, description="Only this many of the newest frames.")] = CAPACITY,
+    form: Annotated[Literal["json", "csv"] | None, Query(alias="format")] = None,
+) -> Response:
+    """The last 2048 frames' metrics, a list for each column. CSV with `?format=csv` or `Accept: text/csv`."""
+    columns = hub.get(session_id).session.history.columns(after, limit)
+    if form == "csv" or (form is None and "text/csv" in request.headers.get("accept", "")):
+        disposition = {"content-disposition": f'attachment; filename="{session_id}.csv"'}
+        return Response(await hub.workers.run(_as_csv, columns), media_type="text/csv", headers=disposition)
+    return respond(columns, request)
+
+
+def _as_csv(columns: dict[str, Array]) -> str:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(columns)
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        writer.writerow("" if math.isnan(value) else value for value in row)
+    return text.getvalue()

@@ -1,0 +1,51 @@
+"""`cs`: compressed sensing of each frame alone, by the lasso or the Dantzig selector."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from pydantic import StrictBool
+
+from sparsestream._filters.base import Params
+from sparsestream._filters.pointwise import Point, Pointwise, largest, least_squares, universal_threshold
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.schema import NonNegative, Positive
+from sparsestream._solvers.convex import SolverName, solve_dantzig, solve_lasso
+from sparsestream._solvers.lasso import Penalty
+
+
+class CsParams(Params):
+    program: Literal["lasso", "dantzig"] = "lasso"
+    """lasso: min ½|y - A x|² + λ|x|₁. dantzig: min |x|₁ with every |Aᴴ(y - A x)| ≤ λ."""
+    penalty: Positive | None = None
+    """λ. By default 0.4 √(2 log N) noise deviations times a column's norm; with `refit`, 0.5."""
+    refit: StrictBool = True
+    """Refit by least squares on the entries above `threshold`, which undoes the shrinkage."""
+    threshold: NonNegative | None = None
+    """By default, 1.5 times the deviation that noise gives a lone coefficient."""
+    solver: SolverName = "fast"
+    """`cvxpy` solves the same program as it is written, much more slowly."""
+
+
+class Cs(Pointwise[CsParams]):
+    name = "cs"
+    summary = "A baseline: each frame alone, by the lasso or the Dantzig selector."
+    params_type = CsParams
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: CsParams) -> int:
+        return super().footprint(n, m, params) + (3 * n * n if params.program == "dantzig" else 0)
+
+    def update(self, state: Point, measurement: Measurement, variances: Variances) -> Point:
+        a, y, params = measurement.a, measurement.y, self.params
+        deviations = (0.5 if params.refit else 0.4) * universal_threshold(a)
+        penalty = params.penalty or deviations * math.sqrt(variances.noise * a.gain)
+        if params.program == "dantzig":
+            x = solve_dantzig(params.solver, a.matrix, y, penalty)
+        else:
+            x = solve_lasso(params.solver, a, y, Penalty.l1(np.full(a.shape[1], penalty), y.dtype))
+        if not params.refit:
+            return Point(x)
+        threshold = 1.5 * math.sqrt(variances.noise / a.gain) if params.threshold is None else params.threshold
+        return Point(least_squares(a, y, largest(x, threshold, math.ceil(0.8 * len(y)))))

@@ -1,0 +1,35 @@
+"""`genie`: the Kalman filter that each frame tells its true support. No causal method has a lower mean error."""
+
+import numpy as np
+
+from sparsestream._filters.base import Filter, Params
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.problem import Variances
+from sparsestream._filters.reduced import Reduced, first_prior
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.errors import bad_frame
+
+
+class Genie(Filter[Params, Reduced]):
+    name = "genie"
+    summary = "A bound for simulations: the Kalman filter on the true support, which frames carry as `support`."
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: Params) -> int:
+        return 2 * m * n + 6 * m * m
+
+    def start(self, first: Measurement, variances: Variances) -> Reduced:
+        if first.true_support is None:
+            raise bad_frame("support", "the true support in genie's first frame, and at each change", "nothing")
+        return first_prior(self.problem, np.unique(first.true_support), variances.initial)
+
+    def predict(self, state: Reduced, steps: int, variances: Variances) -> Reduced:
+        return state.predicted(self.problem, steps, variances.process)
+
+    def update(self, state: Reduced, measurement: Measurement, variances: Variances) -> Reduced:
+        if measurement.true_support is not None:
+            state = state.with_support(np.unique(measurement.true_support), variances.initial)
+        return state.updated(measurement.a, measurement.y, variances.noise)[0]
+
+    def belief(self, state: Reduced) -> Belief:
+        return state.belief(self.problem.size)

@@ -1,0 +1,56 @@
+"""What the methods share that keep only their last estimate, with no uncertainty."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._filters.base import Filter, P
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.linalg import plus_diagonal, whitener
+
+
+class Point(NamedTuple):
+    mean: Array
+
+
+class Pointwise(Filter[P, Point]):
+    outputs = ("x", "support")
+    needs = frozenset({"noise"})
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: P) -> int:
+        return 4 * m * n
+
+    def start(self, first: Measurement, variances: Variances) -> Point:
+        return Point(self.problem.initial_mean)
+
+    def predict(self, state: Point, steps: int, variances: Variances) -> Point:
+        return Point(self.problem.transition.move(state.mean, steps))
+
+    def belief(self, state: Point) -> Belief:
+        return Belief(state.mean, np.flatnonzero(state.mean))
+
+
+def largest(values: Array, threshold: float, most: int) -> Array:
+    """The sorted indices of the entries above `threshold`; of the `most` largest, if there are more."""
+    size = np.abs(values)
+    above = np.flatnonzero(size > threshold)
+    return np.sort(above[np.argsort(-size[above], kind="stable")[: max(most, 0)]])
+
+
+def least_squares(a: LinearMap, y: Array, support: Array) -> Array:
+    """The best fit that is zero off `support`."""
+    columns, x = a.columns(support), np.zeros(a.shape[1], y.dtype)
+    white = whitener(plus_diagonal(columns.conj().T @ columns, 1e-12 * a.gain))
+    x[support] = (white @ (y @ columns.conj())) @ white.conj()
+    return x
+
+
+def universal_threshold(a: LinearMap) -> float:
+    """How many standard deviations the largest of N pure noise terms reaches: √(2 log N) if they are real."""
+    return math.sqrt((1 if a.dtype.kind == "c" else 2) * math.log(max(a.shape[1], 2)))

@@ -1,0 +1,101 @@
+"""What a filter is told about a stream before its first frame."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsestream._filters.transition import Transition
+from sparsestream._operators.basis import Basis
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_session
+from sparsestream._protocol.spec import ModelSpec
+
+
+@dataclass(frozen=True, slots=True)
+class Variances:
+    """The model's variances. NaN stands for one that is not known."""
+
+    noise: float
+    process: Array  # (N,)
+    initial: Array  # (N,)
+
+    @property
+    def unknown(self) -> set[str]:
+        values = {"noise": self.noise, "process": self.process[0], "initial": self.initial[0]}
+        return {name for name, value in values.items() if math.isnan(value)}
+
+    def completed(self, learnt: "Variances") -> "Variances":
+        """These where they are known, and `learnt` for the rest."""
+        return Variances(
+            learnt.noise if math.isnan(self.noise) else self.noise,
+            learnt.process if math.isnan(self.process[0]) else self.process,
+            learnt.initial if math.isnan(self.initial[0]) else self.initial,
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The session's `signal` and `model`, on the coefficients."""
+
+    basis: Basis
+    dtype: np.dtype
+    initial_mean: Array
+    transition: Transition
+    stated: Variances
+    row_weights: Array | None
+    """What makes the noise the same in every row, if it is not."""
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @property
+    def initial_support(self) -> Array:
+        """Where the initial mean is more than the rounding of its transform."""
+        size = np.abs(self.initial_mean)
+        return np.flatnonzero(size > 1e-6 * size.max())
+
+
+def build_problem(model: ModelSpec, basis: Basis, dtype: np.dtype) -> Problem:
+    noise, row_weights = _noise(model.noise_std)
+    stated = Variances(
+        noise,
+        _per_coefficient("process_std", model.process_std, basis),
+        _per_coefficient("initial_std", model.initial_std, basis),
+    )
+    mean = np.zeros(basis.size, dtype)
+    if model.initial_mean is not None:
+        given = _in_dtype("initial_mean", model.initial_mean, dtype)
+        mean = basis.analyse(_per_entry("initial_mean", given, basis))
+    f = np.ones((), dtype) if model.transition is None else _in_dtype("transition", model.transition, dtype)
+    if f.shape not in ((), (basis.size, basis.size)):
+        raise bad_session("model.transition", f"a number or shape {(basis.size,) * 2}", f"shape {f.shape}")
+    return Problem(basis, dtype, mean, Transition(f), stated, row_weights)
+
+
+def _noise(std: Array | None) -> tuple[float, Array | None]:
+    if std is None:
+        return math.nan, None
+    std = std.astype(float)
+    if not std.size or std.min() < 1e-150:
+        expected = "positive numbers (leave it out to have it learnt)"
+        raise bad_session("model.noise_std", expected, f"{std.min():g}" if std.size else "none")
+    variance = float(np.mean(std**2))
+    return variance, math.sqrt(variance) / std.ravel() if std.ndim else None
+
+
+def _per_coefficient(field: str, std: Array | None, basis: Basis) -> Array:
+    return np.full(basis.size, np.nan) if std is None else _per_entry(field, std.astype(float), basis) ** 2
+
+
+def _per_entry(field: str, values: Array, basis: Basis) -> Array:
+    if values.shape not in ((), (basis.size,), basis.shape):
+        raise bad_session(f"model.{field}", f"a number or shape {basis.shape}", f"shape {values.shape}")
+    return np.broadcast_to(values.ravel(), basis.size).copy()
+
+
+def _in_dtype(field: str, values: Array, dtype: np.dtype) -> Array:
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        raise bad_session(f"model.{field}", "real numbers, as signal.complex is false", "complex ones")
+    return values.astype(dtype)

@@ -1,0 +1,68 @@
+"""The one list of algorithms. A line here puts a filter in the API, the dashboard and the common tests."""
+
+from typing import Any
+
+from sparsestream._filters.base import Filter, SelfTuning
+from sparsestream._filters.cs import Cs
+from sparsestream._filters.genie import Genie
+from sparsestream._filters.kalman import Kalman
+from sparsestream._filters.kf_cs import KfCs
+from sparsestream._filters.sparse_ep.filter import SparseEp
+from sparsestream._protocol.errors import bad_session, brief, suggestion
+from sparsestream._protocol.spec import SessionSpec
+
+# Where a refusal names an algorithm that would serve, it names the first that does.
+_ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
+    SparseEp,
+    KfCs,
+    Cs,
+    Kalman,
+    Genie,
+)
+FILTERS = {algorithm.name: algorithm for algorithm in _ALGORITHMS}
+
+
+def default(spec: SessionSpec) -> type[SelfTuning[Any]]:
+    """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
+    return SparseEp
+
+
+def serving(spec: SessionSpec) -> list[type[Filter[Any, Any]]]:
+    """The algorithms that take this session's operator, the default first."""
+    takers = [algorithm for algorithm in _ALGORITHMS if spec.operator.kind in algorithm.operators]
+    return sorted(takers, key=lambda algorithm: algorithm is not default(spec))
+
+
+def choose(spec: SessionSpec) -> type[Filter[Any, Any]]:
+    if spec.algorithm == "auto":
+        return default(spec)
+    if spec.algorithm not in FILTERS:
+        names = ["auto", *FILTERS]
+        got = brief(spec.algorithm) + suggestion(spec.algorithm, names)
+        raise bad_session("algorithm", f"one of {', '.join(names)}", got)
+    algorithm = FILTERS[spec.algorithm]
+    if spec.operator.kind not in algorithm.operators:
+        got = f"{spec.operator.kind} (which {default(spec).name} takes)"
+        raise bad_session("operator.kind", f"{' or '.join(algorithm.operators)} for {algorithm.name}", got)
+    return algorithm
+
+
+def catalogue() -> list[dict[str, Any]]:
+    """The answer to `GET /v1/algorithms`."""
+    auto = {
+        "name": "auto",
+        "summary": "The default filter for the session's operator. It needs no parameters and no model.",
+        "operators": sorted({kind for algorithm in _ALGORITHMS for kind in algorithm.operators}),
+        "outputs": ["x", "std"],
+        "params": SelfTuning.params_type.model_json_schema(),
+    }
+    return [auto] + [
+        {
+            "name": algorithm.name,
+            "summary": algorithm.summary,
+            "operators": list(algorithm.operators),
+            "outputs": list(algorithm.outputs),
+            "params": algorithm.params_type.model_json_schema(),
+        }
+        for algorithm in _ALGORITHMS
+    ]

@@ -1,0 +1,1 @@
+"""`sparse-ep`, the default for dense measurements. Start reading at `filter`."""

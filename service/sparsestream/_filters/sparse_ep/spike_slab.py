@@ -1,0 +1,226 @@
+"""Tracks a signal whose coefficients switch on and off.
+
+Each coefficient carries the probability that it is on, and its mean and variance if it is. In the
+next frame it is *off*, or *stays* and takes a step, or is *born* at the usual size of a birth, or
+*leaps* to any size that the frame allows. That mixture is then fitted to the frame.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.problem import Problem, Variances
+from sparsestream._filters.sparse_ep.noise import Noise
+from sparsestream._filters.sparse_ep.step_sizes import StepSizes
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.active_set import fit_active_set
+from sparsestream._solvers.cavities import cavity_solver
+from sparsestream._solvers.compiled import abs2, kernel
+from sparsestream._solvers.ep import Propagation
+from sparsestream._solvers.gibbs import Chain, average
+from sparsestream._solvers.linalg import energy
+from sparsestream._solvers.mixture import Fit, Mixture
+
+OFF, STAYS, BORN, LEAPS = range(4)
+
+FAINTEST = 4.0
+"""The least variance of a coefficient that is on, over that of a lone coefficient's fit."""
+_SURPRISE = 3.5  # standard deviations of the residual's energy
+_SWEEPS, _ROUNDS = 30, 4
+_SAMPLING_BUDGET = 5e4  # entries of the matrix
+_UNSEEN = 1.15  # some births and deaths are too small to count in the frame where they happen
+_LEAP_SHARE = 0.02  # of births
+_LEAP_RATE = 1e-4  # for a coefficient that is on
+_LEAST_BIRTHS, _LEAST_DEATH_RATE = 0.05, 1e-3
+
+
+class Track(NamedTuple):
+    on: Array
+    mean: Array
+    variance: Array
+    """Leaves out the steps taken since the last update."""
+    drift: float
+    """How many steps those are."""
+    steps: StepSizes
+    noise: Noise
+    amplitude: float
+    """The variance of a coefficient at its birth."""
+    births: float
+    """Expected in a frame."""
+    death_rate: float
+    frames: int
+
+
+class Outcome(NamedTuple):
+    track: Track
+    log_evidence: float
+    excess: float
+    """By how many standard deviations the residual is larger than the noise explains."""
+    routine: bool
+    """Whether a small solve was enough."""
+
+
+def start(on: Array, mean: Array, variance: Array, amplitude: float, noise: Noise, stated: Variances) -> Track:
+    steps = StepSizes.unknown(len(on), amplitude)
+    if not math.isnan(stated.process[0]):
+        steps = replace(steps, variance=stated.process)
+    return Track(on, mean, variance, 0.0, steps, noise, amplitude, births=0.5, death_rate=0.01, frames=0)
+
+
+def predict(track: Track, steps: int, problem: Problem) -> Track:
+    transition, on = problem.transition, track.on
+    drift = track.drift + transition.drift(steps)
+    if not transition.is_matrix:
+        mean, variance = transition.move(track.mean, steps), transition.move_variance(track.variance, steps)
+        return track._replace(mean=mean, variance=variance, drift=drift)
+    # A matrix mixes the coefficients: each is on if one that feeds it was.
+    feeds = np.abs(transition.power(steps)) ** 2
+    now_on = np.clip(feeds @ on / np.maximum(feeds.max(axis=1), 1e-300), 1e-12, 1)
+    mean = transition.move(on * track.mean, steps) / now_on
+    marginal = feeds @ (on * (track.variance + (1 - on) * np.abs(track.mean) ** 2))
+    variance = np.maximum(marginal / now_on - (1 - now_on) * np.abs(mean) ** 2, feeds @ (on * track.variance))
+    return track._replace(on=now_on, mean=mean, variance=variance, drift=drift)
+
+
+def belief(track: Track) -> Belief:
+    mean, variance, support = _summary(track.on, track.mean, track.variance, track.steps.variance, track.drift)
+    return Belief(mean, support, variance)
+
+
+def update(track: Track, a: LinearMap, y: Array, stated: Variances, seed: int) -> Outcome:
+    """Most frames need only a small solve on the coefficients that are on. A surprise gets a full fit."""
+    size, noise = energy(y), track.noise
+    # Births too small to detect would explain nothing, and leave no way to learn of larger ones.
+    if track.amplitude < (faintest := FAINTEST * noise.variance / a.gain):
+        track = track._replace(amplitude=faintest)
+    widest = max(size / a.gain, track.amplitude)
+    fit = fit_active_set(_prior(track, track.births, widest, stated), a, y, noise.variance)
+    routine = fit is not None and noise.excess(fit.misfit, fit.freedom) < _SURPRISE
+    if fit is None or not routine:
+        fit = _full_fit(track, widest, a, y, stated, seed)
+    learnt = _learn(track, fit, size / len(y), stated)
+    return Outcome(learnt, fit.log_evidence, noise.excess(fit.misfit, fit.freedom), routine)
+
+
+def _prior(track: Track, births: float, widest: float, stated: Variances) -> Mixture:
+    frames = max(track.drift, 1.0)
+    variance = track.variance + track.drift * track.steps.variance
+    birth, death = min(frames * births / len(track.on), 0.5), frames * track.death_rate
+    return Mixture(*_mixture(track.on, track.mean, variance, stated.initial, track.amplitude, widest, birth, death))
+
+
+def _full_fit(track: Track, widest: float, a: LinearMap, y: Array, stated: Variances, seed: int) -> Fit:
+    """Fit every coefficient: by sampling if the problem is small, as that is the more reliable there."""
+    floor = 1e-10 * widest * a.gain  # with less noise, these solvers would work on rounding errors
+    prior, noise = _prior(track, max(track.births, 1.0), widest, stated), max(track.noise.variance, floor)
+
+    def adapted(fit: Fit) -> tuple[Mixture, float]:
+        """This frame may have many births, or more noise."""
+        births = (track.births + float(fit.weight[BORN:].sum())) / 2
+        noise = track.noise.after(fit.misfit, fit.freedom, energy(y) / len(y))
+        return _prior(track, births, widest, stated), max(noise.variance, floor)
+
+    if a.shape[0] * a.shape[1] <= _SAMPLING_BUDGET:
+        chain = Chain(a.matrix, y, prior.weight.argmax(axis=0), seed + track.frames)
+        rounds: list[Fit] = []
+        for index in range(3 * _ROUNDS):
+            fit, used = chain.run(prior, noise), noise
+            prior, noise = adapted(fit)
+            # Rounds count once the chain has left its start, and the noise has come to rest.
+            rounds = [*rounds, fit] if index and abs(noise / used - 1) < 0.2 else []
+            if len(rounds) == _ROUNDS:
+                break
+        return average(rounds or [fit])
+    propagation = Propagation([cavity_solver(a, y)], prior)
+    for _ in range(_SWEEPS):
+        fit, settled = propagation.sweep(prior, noise)
+        if settled:
+            break
+        prior, noise = adapted(fit)
+    return Fit._make((fit.weight, *(view[0] for view in fit[1:5]), *fit[5:]))
+
+
+def _learn(track: Track, fit: Fit, power: float, stated: Variances) -> Track:
+    on, mean, variance = if_on(fit.weight[OFF], fit.mean, fit.variance)
+    steps = track.steps
+    if track.drift and math.isnan(stated.process[0]):
+        moved, blur = fit.cavity_mean - track.mean, track.variance + fit.cavity_variance
+        steps = steps.after(np.minimum(track.on, on), moved, blur, track.drift)
+    births, birth_energy, deaths = _turnover(track.on, on, mean, variance, fit.weight[STAYS])
+    rate, counted = max(1 / (track.frames + 1), 0.1), _UNSEEN / max(track.drift, 1.0)
+    size = (birth_energy + 0.1 * track.amplitude) / (births + 0.1)
+    return Track(
+        on,
+        mean,
+        variance,
+        drift=0.0,
+        steps=steps,
+        noise=track.noise.after(fit.misfit, fit.freedom, power),
+        amplitude=track.amplitude * (size / track.amplitude) ** min(2 * rate * births, 0.7),
+        births=track.births + rate * (max(counted * births, _LEAST_BIRTHS) - track.births),
+        death_rate=track.death_rate + rate * (max(counted * deaths, _LEAST_DEATH_RATE) - track.death_rate),
+        frames=track.frames + 1,
+    )
+
+
+@kernel
+def if_on(off: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """From a coefficient's moments to the probability that it is on, and its moments if it is."""
+    on, on_mean, on_variance = np.empty_like(off), np.empty_like(mean), np.empty_like(variance)
+    for i in range(len(off)):
+        on[i] = max(1 - off[i], 1e-12)
+        on_mean[i] = mean[i] * (1 / on[i])
+        on_variance[i] = max(variance[i] / on[i] - off[i] * abs2(on_mean[i]), 0.0)
+    return on, on_mean, on_variance
+
+
+@kernel
+def _mixture(
+    on: Array,
+    mean: Array,
+    variance: Array,
+    stated: Array,
+    amplitude: float,
+    widest: float,
+    birth: float,
+    death: float,
+) -> tuple[Array, Array, Array]:
+    n = len(on)
+    weight, centre, spread = np.empty((4, n)), np.zeros((4, 1, n), mean.dtype), np.zeros((4, 1, n))
+    frail = np.ones(n)  # the coefficients that die are mostly those near zero
+    for i in range(n):
+        if on[i] > 1e-3:
+            frail[i] = np.exp(-min(abs2(mean[i]) / (3 * variance[i] + 1e-30 * widest), 50.0))
+    hazard = death * on.sum() / (np.sum(on * frail) + 0.5)
+    for i in range(n):
+        dies = min(hazard * frail[i] + _LEAST_DEATH_RATE / 2, 0.6)
+        born = (1 - on[i]) * birth
+        weight[OFF, i] = (1 - on[i]) * (1 - birth) + on[i] * dies
+        weight[STAYS, i] = on[i] * (1 - dies) * (1 - _LEAP_RATE)
+        weight[BORN, i] = born * (1 - _LEAP_SHARE)
+        weight[LEAPS, i] = born * _LEAP_SHARE + on[i] * (1 - dies) * _LEAP_RATE
+        centre[STAYS, 0, i] = mean[i]
+        spread[STAYS, 0, i], spread[LEAPS, 0, i] = variance[i], widest
+        spread[BORN, 0, i] = amplitude if np.isnan(stated[i]) else stated[i]
+    return weight, centre, spread
+
+
+@kernel
+def _turnover(was: Array, on: Array, mean: Array, variance: Array, stays: Array) -> tuple[float, float, float]:
+    """The number of births, their energy, and the share of coefficients that died."""
+    births = birth_energy = deaths = 0.0
+    for i in range(len(on)):
+        born = max(on[i] - stays[i], 0.0)
+        births += born
+        birth_energy += born * (abs2(mean[i]) + variance[i])
+        deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
+    return births, birth_energy, deaths / (was.sum() + 1)
+
+
+@kernel
+def _summary(on: Array, mean: Array, variance: Array, step: Array, drift: float) -> tuple[Array, Array, Array]:
+    return on * mean, on * (variance + drift * step + (1 - on) * abs2(mean)), np.flatnonzero(on > 0.5)

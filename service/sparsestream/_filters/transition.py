@@ -1,0 +1,82 @@
+"""F, the dynamics of the coefficients, over any number of frames at once."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.linalg import plus_diagonal
+
+# Past either bound a prediction says nothing more, and would only cost the next update its precision.
+_LONGEST_GAP = 2**20
+_LARGEST_GROWTH = 1e4
+
+
+class Transition:
+    """x_t = F x_{t-1} + w_t, where F is a number or a matrix."""
+
+    def __init__(self, f: Array) -> None:
+        self._f = f
+        self.is_matrix = f.ndim == 2
+        self.is_identity = not self.is_matrix and f.item() == 1
+
+    def among(self, indices: Array) -> "Transition":
+        """A matrix F, for these coefficients alone."""
+        return Transition(self._f[np.ix_(indices, indices)])
+
+    def power(self, steps: int) -> Array:
+        """F to the power `steps`."""
+        if steps == 1:
+            return self._f
+        steps = min(steps, self._horizon)
+        return np.linalg.matrix_power(self._f, steps) if self.is_matrix else np.asarray(self._f**steps)
+
+    def move(self, mean: Array, steps: int) -> Array:
+        """The mean after `steps` frames. Acts along the first axis."""
+        if self.is_identity or steps == 0:
+            return mean
+        return np.asarray(self.power(steps) @ mean if self.is_matrix else self.power(steps) * mean)
+
+    def move_variance(self, variance: Array, steps: int) -> Array:
+        """The same for the variances of independent entries, with no process noise."""
+        if self.is_identity or steps == 0:
+            return variance
+        gain = np.abs(self.power(steps)) ** 2
+        return np.asarray(gain @ variance if self.is_matrix else gain * variance)
+
+    def drift(self, steps: int) -> float:
+        """How many frames' worth of process noise is left after `steps`. For a matrix, all of them."""
+        if steps <= 1:
+            return float(steps)
+        steps = min(steps, self._horizon)
+        keep = 1.0 if self.is_matrix else abs(self._f.item()) ** 2
+        return float(steps if abs(keep - 1) < 1e-9 else (1 - keep**steps) / (1 - keep))
+
+    def move_covariance(self, covariance: Array, process: Array, steps: int) -> Array:
+        """P ← F P Fᴴ + Q, `steps` times over. Q is a matrix, or its diagonal."""
+        if steps == 0:
+            return covariance
+        if not self.is_matrix:
+            moved, noise = abs(self.power(steps).item()) ** 2 * covariance, self.drift(steps) * process
+            return plus_diagonal(moved, noise) if noise.ndim == 1 else moved + noise
+        f, noise = self._f, np.diag(process) if process.ndim == 1 else process
+        steps = steps if steps == 1 else min(steps, self._horizon)
+        while True:  # by doubling: (f, noise) spans 1, 2, 4, ... frames
+            if steps & 1:
+                covariance = f @ covariance @ f.conj().T + noise
+            steps >>= 1
+            if not steps:
+                return np.asarray((covariance + covariance.conj().T) / 2)
+            f, noise = f @ f, f @ noise @ f.conj().T + noise
+
+    @cached_property
+    def _horizon(self) -> int:
+        if not self.is_matrix:
+            size = abs(self._f.item())
+            limit = math.log(_LARGEST_GROWTH) / math.log(size) if size > 1 else math.inf
+            return int(max(min(limit, _LONGEST_GAP), 1))
+        horizon, f = 1, self._f @ self._f
+        while horizon < _LONGEST_GAP and np.abs(f).max(initial=0) <= _LARGEST_GROWTH:
+            horizon, f = 2 * horizon, f @ f
+        return horizon

@@ -1,0 +1,1 @@
+"""Measurement operators and sparsity bases: what turns coefficients into a frame."""

@@ -1,0 +1,79 @@
+"""What every measurement operator does: check a frame, and turn it into a linear system."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_frame, bad_session
+from sparsestream._protocol.frame import Frame
+
+
+@dataclass(frozen=True, slots=True)
+class Measurement:
+    """One frame as a filter sees it: y = A c + v, with c the coefficients and v white.
+
+    Missing readings are gone, and y has the coefficients' dtype.
+    """
+
+    y: Array
+    a: LinearMap
+    true_support: Array | None = None
+
+
+class Operator(ABC):
+    """A session's way of measuring.
+
+    Where rows differ in their noise, `weights` scales each of them so that all have the same.
+    """
+
+    def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
+        self.basis = basis
+        self.dtype = dtype
+        self.weights = weights
+
+    @abstractmethod
+    def measure(self, frame: Frame) -> Measurement:
+        """Raises `bad_frame` if the frame does not fit this operator."""
+
+    def _check_weights(self, count: int) -> None:
+        if self.weights is not None and len(self.weights) != count:
+            raise bad_session("model.noise_std", f"a number, or one for each of the {count} rows", len(self.weights))
+
+
+def check_indices(field: str, indices: Array, count: int) -> None:
+    if indices.size and indices.max() >= count:
+        raise bad_frame(field, f"indices from 0 to {count - 1}", indices.max())
+
+
+def refuse_fields(frame: Frame, kind: str, *fields: str) -> None:
+    for field in fields:
+        if getattr(frame, field) is not None:
+            raise bad_frame(field, f"no {field} in a frame of the {kind} operator", "one")
+
+
+def as_dtype(field: str, values: Array, dtype: np.dtype) -> Array:
+    """A fresh array, so that a caller who refills a buffer cannot change what a filter has kept."""
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        raise bad_frame(field, "real numbers, as signal.complex is false", "complex ones")
+    return values.astype(dtype, order="C")
+
+
+def present_readings(frame: Frame, count: int, dtype: np.dtype) -> tuple[Array, Array | None]:
+    """The readings that are not missing, and their rows among `count`. None stands for every row."""
+    y, rows = as_dtype("y", frame.y, dtype), frame.rows
+    if rows is not None:
+        check_indices("rows", rows, count)
+    if y.size == 0:
+        return y.ravel(), np.empty(0, np.intp)
+    expected = count if rows is None else len(rows)
+    if y.shape != (expected,) and (y.shape, expected) != ((), 1):
+        raise bad_frame("y", f"{expected} values in a flat list, one for each row", f"shape {y.shape}")
+    y = y.ravel()
+    missing = np.isnan(y)
+    if not missing.any():
+        return y, rows
+    return y[~missing], np.flatnonzero(~missing) if rows is None else rows[~missing]

@@ -1,0 +1,56 @@
+"""From a session's spec to its basis and operator."""
+
+import math
+
+import numpy as np
+
+from sparsestream._operators.base import Operator
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.dct import Dct
+from sparsestream._operators.dense import Dense
+from sparsestream._operators.select import Select
+from sparsestream._operators.wavelet import WAVELETS, Wavelet
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_session, brief, suggestion
+from sparsestream._protocol.spec import DenseSpec, SelectSpec, SessionSpec, SignalSpec
+
+
+def build_basis(signal: SignalSpec) -> Basis:
+    shape = tuple(signal.shape)
+    if signal.basis in WAVELETS:
+        return Wavelet(shape, signal.basis, signal.levels)
+    plain = {"identity": Basis, "dct": Dct}
+    if signal.basis not in plain:
+        raise bad_session(
+            "signal.basis",
+            "identity, dct or an orthogonal wavelet (haar, dbN, symN, coifN)",
+            brief(signal.basis) + suggestion(signal.basis, [*plain, *WAVELETS]),
+        )
+    if signal.levels is not None:
+        raise bad_session("signal.levels", f"none for the {signal.basis} basis", signal.levels)
+    return plain[signal.basis](shape)
+
+
+def signal_dtype(spec: SessionSpec) -> np.dtype:
+    is_complex = spec.signal.complex
+    if is_complex is None:
+        matrix = spec.operator.matrix if isinstance(spec.operator, DenseSpec) else None
+        is_complex = matrix is not None and np.iscomplexobj(matrix)
+    return np.dtype(complex if is_complex else float)
+
+
+def full_frame_size(spec: SessionSpec) -> int:
+    """How many measurements a frame has when it takes every row. 0 if only the frames can tell."""
+    match spec.operator:
+        case DenseSpec(matrix=matrix):
+            return 0 if matrix is None or matrix.ndim != 2 else len(matrix)
+        case SelectSpec():
+            return math.prod(spec.signal.shape)
+
+
+def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Operator:
+    match spec.operator:
+        case DenseSpec(matrix=matrix):
+            return Dense(matrix, basis, signal_dtype(spec), weights)
+        case SelectSpec():
+            return Select(basis, signal_dtype(spec), weights)

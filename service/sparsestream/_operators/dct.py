@@ -1,0 +1,25 @@
+"""The orthonormal DCT-II along each axis."""
+
+import numpy as np
+from scipy import fft
+
+from sparsestream._operators.basis import Basis
+from sparsestream._protocol.arrays import Array
+
+
+class Dct(Basis):
+    def analyse(self, signal: Array) -> Array:
+        return np.reshape(fft.dctn(self._unflatten(signal), axes=self._axes, norm="ortho"), signal.shape)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        signal = fft.idctn(self._unflatten(coefficients), axes=self._axes, norm="ortho")
+        return np.reshape(signal, coefficients.shape)
+
+    def spread(self, variance: Array) -> Array:
+        # A squared atom is a constant plus a cosine of twice the frequency, so an FFT sums them.
+        variance = self._unflatten(variance)
+        for axis, n in enumerate(self.shape):
+            along = np.moveaxis(variance, axis, -1) * np.r_[0.5, np.ones(n - 1)] / n
+            ripple = fft.fft(along * np.exp(-1j * np.pi * np.arange(n) / n)).real
+            variance = np.moveaxis(along.sum(-1, keepdims=True) + ripple, -1, axis)
+        return np.asarray(np.maximum(variance, 0)).ravel()

@@ -1,0 +1,48 @@
+"""y = x.ravel()[rows]: each reading is one entry of the signal, as in a sensor network."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sparsestream._operators.base import Measurement, Operator, present_readings, refuse_fields
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.frame import Frame
+
+
+class Selection(LinearMap):
+    """Some entries of the signal that the coefficients stand for, each times its weight."""
+
+    def __init__(self, rows: Array, weights: Array, basis: Basis, dtype: np.dtype) -> None:
+        super().__init__(len(rows), basis.size, dtype)
+        self.rows, self.weights, self._basis = rows, weights, basis
+
+    def forward(self, x: Array) -> Array:
+        return np.asarray(self.weights * self._basis.synthesise(x)[self.rows])
+
+    def adjoint(self, y: Array) -> Array:
+        signal = np.zeros(self.shape[1], self.dtype)
+        np.add.at(signal, self.rows, self.weights * y)
+        return self._basis.analyse(signal)
+
+    @cached_property
+    def matrix(self) -> Array:
+        picks = np.zeros(self.shape, self.dtype)
+        picks[np.arange(len(picks)), self.rows] = self.weights
+        return np.ascontiguousarray(self._basis.analyse(picks))
+
+
+class Select(Operator):
+    def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
+        super().__init__(basis, dtype, weights)
+        self._check_weights(basis.size)
+
+    def measure(self, frame: Frame) -> Measurement:
+        refuse_fields(frame, "select", "matrix")
+        if frame.y.ndim > 1 and frame.y.shape == self.basis.shape and frame.rows is None:
+            frame = frame.model_copy(update={"y": frame.y.ravel()})
+        y, rows = present_readings(frame, self.basis.size, self.dtype)
+        rows = np.arange(self.basis.size) if rows is None else rows
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        return Measurement(weights * y, Selection(rows, weights, self.basis, self.dtype), frame.support)

@@ -1,0 +1,1 @@
+"""Messages, their encodings, errors and limits. No I/O and no mathematics."""

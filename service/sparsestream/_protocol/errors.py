@@ -1,0 +1,60 @@
+"""The one error type, and the codes that it carries over the wire."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+from typing import Literal
+
+Code = Literal[
+    "bad_request",
+    "bad_session",
+    "bad_frame",
+    "not_found",
+    "seq_conflict",
+    "stale_frame",
+    "limit_exceeded",
+    "filter_failed",
+    "taken_over",
+    "unavailable",
+]
+
+CLOSE_CODES: dict[Code, int] = {"bad_request": 4400, "not_found": 4404, "taken_over": 4409}
+
+
+class SparseStreamError(Exception):
+    """A refusal. `code` says which kind, and `retry` whether the same request may succeed later."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    @property
+    def retry(self) -> bool:
+        return self.code == "unavailable"
+
+    @property
+    def body(self) -> dict[str, object]:
+        """As it goes over the wire."""
+        return {"code": self.code, "message": self.message, "retry": self.retry}
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def bad_session(field: str, expected: str, got: object) -> SparseStreamError:
+    return SparseStreamError("bad_session", f"{field}: expected {expected}, got {got}")
+
+
+def bad_frame(field: str, expected: str, got: object) -> SparseStreamError:
+    return SparseStreamError("bad_frame", f"{field}: expected {expected}, got {got}")
+
+
+def brief(value: object) -> str:
+    """A user's value, cut short enough to quote in a message."""
+    return reprlib.repr(value)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(name)[:64], known, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

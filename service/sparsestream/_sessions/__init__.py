@@ -1,0 +1,1 @@
+"""A session: frame in, reply out, and where that work runs."""

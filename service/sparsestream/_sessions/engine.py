@@ -1,0 +1,143 @@
+"""One frame through one filter: predict, update, and score the result."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsestream._filters.base import Filter
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement, check_indices
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError, bad_frame
+from sparsestream._protocol.estimate import Estimate
+from sparsestream._protocol.frame import Frame
+from sparsestream._sessions.setup import Setup
+from sparsestream._solvers.linalg import energy
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    """All that frames change."""
+
+    seq: int = 0
+    """The frame that the states describe."""
+    state: Any = None
+    """None until a frame has set the stream's scale."""
+    pilot_state: Any = None
+
+
+def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Progress, Estimate]:
+    """Filter frame `seq`. Raises SparseStreamError if the frame is bad, or the filter fails on it."""
+    began = time.perf_counter()
+    if frame.y.size > 256:
+        setup.check_frame_size(frame.y.size)
+    _check_extras(setup, frame)
+    try:
+        with np.errstate(all="ignore"):  # the result is checked instead
+            measurement = setup.operator.measure(frame)
+            progress, residual = _step(setup, progress, measurement, seq)
+            belief = _belief(setup, progress)
+            basis, outputs = setup.problem.basis, setup.outputs
+            x = basis.synthesise(belief.mean).reshape(basis.shape).copy()
+            if not math.isfinite(energy(x)):
+                raise FloatingPointError("its estimate is not finite")
+            std = belief.std(basis).reshape(basis.shape) if "std" in outputs else None
+            metrics = {**_errors(x, frame.truth), "residual": residual, **belief.metrics}
+    except (ArithmeticError, ValueError, MemoryError) as error:
+        message = f"{setup.filter.name} failed on this frame, and keeps its last state: {error}"
+        raise SparseStreamError("filter_failed", message) from error
+    support = None
+    if belief.support is not None:
+        metrics["support_size"] = len(belief.support)
+        support = belief.support.copy() if "support" in outputs else None
+    compute = 1e3 * (time.perf_counter() - began)
+    latency = {"queue": 0.0, "compute": compute, "total": compute}
+    return progress, Estimate(seq, x, support, std, metrics, latency)
+
+
+def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
+    """What the filter holds, and the model's standard deviations as stated or learnt."""
+    if progress.state is None:
+        prior = _belief(setup, progress)
+        return {"support": prior.support, "mean": prior.mean, "variance": prior.variance}
+    variances = _variances(setup, progress.pilot_state)
+    if learnt := getattr(setup.filter, "learnt", None):
+        variances = variances.completed(learnt(progress.state))
+    model = {
+        "noise_std": math.sqrt(variances.noise),
+        "process_std": np.sqrt(variances.process),
+        "initial_std": np.sqrt(variances.initial),
+    }
+    return setup.filter.describe(progress.state) | {"model": model}
+
+
+def _step(setup: Setup, progress: Progress, measurement: Measurement, seq: int) -> tuple[Progress, float | None]:
+    y = measurement.y
+    size = energy(y)
+    if size == math.inf:
+        raise bad_frame("y", "values below 1e150", f"{np.abs(y).max():g}")
+    if progress.state is None:
+        has_scale = size > 0 or (setup.filter.needs and setup.pilot is None)
+        if not (y.size and has_scale and measurement.a.gain > 0):
+            return Progress(seq), None
+    steps = seq if progress.state is None else seq - progress.seq
+    pilot_state = None
+    if setup.pilot is not None:
+        pilot_state, _ = _filter(setup.pilot, progress.pilot_state, measurement, steps, setup.problem.stated)
+    variances = _variances(setup, pilot_state)
+    state, prior = _filter(setup.filter, progress.state, measurement, steps, variances)
+    residual = None
+    if size > 0:
+        residual = math.sqrt(energy(y - measurement.a.forward(setup.filter.belief(prior).mean)) / size)
+    return Progress(seq, state, pilot_state), residual
+
+
+def _filter(
+    algorithm: Filter[Any, Any], state: Any, measurement: Measurement, steps: int, variances: Variances
+) -> tuple[Any, Any]:
+    """The state after this frame, and the prediction before it."""
+    if state is None:
+        state = algorithm.start(measurement, variances)
+    if steps:
+        state = algorithm.predict(state, steps, variances)
+    informative = measurement.y.size and measurement.a.gain > 0
+    return algorithm.update(state, measurement, variances) if informative else state, state
+
+
+def _variances(setup: Setup, pilot_state: Any) -> Variances:
+    stated = setup.problem.stated
+    return stated if setup.pilot is None else stated.completed(setup.pilot.learnt(pilot_state))
+
+
+def _belief(setup: Setup, progress: Progress) -> Belief:
+    if progress.state is not None:
+        return setup.filter.belief(progress.state)
+    problem, steps = setup.problem, progress.seq
+    variance = problem.transition.move_variance(problem.stated.initial, steps)
+    if steps:
+        variance = variance + problem.transition.drift(steps) * problem.stated.process
+    support = problem.initial_support if "support" in setup.filter.outputs else None
+    return Belief(problem.transition.move(problem.initial_mean, steps), support, variance)
+
+
+def _check_extras(setup: Setup, frame: Frame) -> None:
+    basis = setup.problem.basis
+    if frame.truth is not None and frame.truth.shape not in (basis.shape, (basis.size,)):
+        raise bad_frame("truth", f"shape {basis.shape}", f"shape {frame.truth.shape}")
+    if frame.support is not None:
+        check_indices("support", frame.support, basis.size)
+
+
+def _errors(x: Array, truth: Array | None) -> dict[str, float | None]:
+    if truth is None:
+        return {"mse": None, "nmse": None}
+    x, truth = x.ravel(), truth.ravel().astype(np.result_type(truth, float), copy=False)
+    if math.isnan(energy(truth)):
+        known = ~np.isnan(truth)
+        x, truth = x[known], truth[known]
+    error, size = energy(x - truth), energy(truth)
+    return {"mse": error / x.size if x.size else None, "nmse": error / size if size else None}

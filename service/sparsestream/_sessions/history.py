@@ -1,0 +1,62 @@
+"""A session's recent metrics, in a fixed amount of memory."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.estimate import Estimate
+
+CAPACITY = 2048
+METRICS = ("mse", "nmse", "residual", "support_size", "ess")
+STAGES = ("queue", "compute", "total")
+COLUMNS = ("time", *METRICS, *(f"{stage}_ms" for stage in STAGES))
+
+_RATE_SPAN = 5.0  # seconds
+
+
+class History:
+    """A ring of the last frames' metrics."""
+
+    def __init__(self) -> None:
+        self._seqs = np.empty(CAPACITY, np.int64)
+        self._rows = np.empty((CAPACITY, len(COLUMNS)))
+        self.frames = 0
+
+    def record(self, estimate: Estimate) -> None:
+        metrics, slot = estimate.metrics, self.frames % CAPACITY
+        self._seqs[slot] = estimate.seq
+        self._rows[slot] = (time.time(), *map(metrics.get, METRICS), *estimate.latency_ms.values())
+        self.frames += 1
+
+    def columns(self, after: int = -1, limit: int = CAPACITY) -> dict[str, Array]:
+        """The newest `limit` frames past seq `after`, oldest first. NaN stands for a missing metric."""
+        slots = np.arange(max(self.frames - min(limit, CAPACITY), 0), self.frames) % CAPACITY
+        slots = slots[self._seqs[slots] > after]
+        return {"seq": self._seqs[slots], **dict(zip(COLUMNS, self._rows[slots].T.copy(), strict=True))}
+
+    def summary(self) -> dict[str, Any]:
+        """Running metrics over the frames that are kept."""
+        columns = self.columns()
+        times, latency = columns["time"], np.sort(columns["total_ms"])
+        now = time.time()
+        recent = times[times > now - _RATE_SPAN]
+        span = (recent[-1] if now - recent[-1] < 1 else now) - recent[0] if len(recent) > 1 else 0.0
+        return {
+            "frames": self.frames,
+            **{name: _mean(columns[name]) for name in ("mse", "nmse", "residual")},
+            "latency_ms": {"p50": _percentile(latency, 50), "p99": _percentile(latency, 99)},
+            "fps": float((len(recent) - 1) / span) if span > 0 else 0.0,
+            "idle_s": float(now - times[-1]) if len(times) else None,
+        }
+
+
+def _mean(values: Array) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else None
+
+
+def _percentile(ordered: Array, percent: int) -> float | None:
+    return float(ordered[math.ceil(len(ordered) * percent / 100) - 1]) if len(ordered) else None

@@ -1,0 +1,93 @@
+"""From a session's spec to its operator and filter, refusing what cannot work before allocating it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from sparsestream._filters import registry
+from sparsestream._filters.base import Filter, Params, SelfTuning
+from sparsestream._filters.problem import Problem, build_problem
+from sparsestream._operators.base import Operator
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.build import build_basis, build_operator, full_frame_size, signal_dtype
+from sparsestream._protocol.errors import bad_session
+from sparsestream._protocol.limits import Limits
+from sparsestream._protocol.spec import Output, SessionSpec
+
+_SIGNALS_HELD = 96  # working copies, and the replies kept for resends and viewers
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything about a session that its frames do not change."""
+
+    spec: SessionSpec
+    limits: Limits
+    problem: Problem
+    operator: Operator
+    filter: Filter[Any, Any]
+    pilot: SelfTuning[Any] | None
+    """Runs beside `filter` to learn the variances that it needs and the spec leaves out."""
+    outputs: tuple[Output, ...]
+
+    def check_frame_size(self, measurements: int) -> None:
+        _check_memory(self.spec, type(self.filter), self.filter.params, measurements, self.limits)
+
+
+def set_up(spec: SessionSpec, limits: Limits) -> Setup:
+    kind = registry.choose(spec)
+    params = kind.params_type.parse(spec.params, "bad_session", "params")
+    outputs = _outputs(spec, kind)
+    # A sensor network may never send all of its rows at once, so its frames are checked as they come.
+    measurements = 0 if spec.operator.kind == "select" else full_frame_size(spec)
+    _check_memory(spec, kind, params, measurements, limits)
+    basis = build_basis(spec.signal)
+    if not kind.uses_basis and spec.signal.basis != "identity":
+        _refuse_model_of_coefficients(spec, kind)
+        basis = Basis(basis.shape)
+    problem = build_problem(spec.model, basis, signal_dtype(spec))
+    operator = build_operator(spec, basis, problem.row_weights)
+    pilot = registry.default(spec)(problem, Params()) if kind.needs & problem.stated.unknown else None
+    return Setup(spec, limits, problem, operator, kind(problem, params), pilot, outputs)
+
+
+def _outputs(spec: SessionSpec, kind: type[Filter[Any, Any]]) -> tuple[Output, ...]:
+    if spec.outputs is None:
+        return tuple(output for output in kind.outputs if output != "std")
+    for output in spec.outputs:
+        if output not in kind.outputs:
+            others = [other.name for other in registry.serving(spec) if output in other.outputs]
+            expected = f"some of {', '.join(kind.outputs)} from {kind.name}"
+            raise bad_session("outputs", expected, output + (f" (which {others[0]} gives)" if others else ""))
+    return tuple(spec.outputs)
+
+
+def _check_memory(
+    spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int, limits: Limits
+) -> None:
+    needed = _memory(spec, kind, params, measurements)
+    if limits.allows_memory(needed):
+        return
+    fitting = (
+        other.name
+        for other in registry.serving(spec)
+        if limits.allows_memory(_memory(spec, other, other.params_type(), measurements))
+    )
+    what = f"{kind.name} with signal.shape {spec.signal.shape}"
+    what += f" and {measurements} measurements" if measurements else ""
+    raise limits.memory_refusal(what, needed, next((f"; {name} would fit" for name in fitting), ""))
+
+
+def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
+    n = math.prod(spec.signal.shape)
+    numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
+    if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):
+        numbers += registry.default(spec).footprint(n, measurements, Params())
+    return numbers * signal_dtype(spec).itemsize
+
+
+def _refuse_model_of_coefficients(spec: SessionSpec, kind: type[Filter[Any, Any]]) -> None:
+    for field in "process_std", "initial_std", "transition":
+        if getattr(getattr(spec.model, field), "ndim", 0):
+            expected = f"a number, as {kind.name} works on the signal and not in its {spec.signal.basis} basis"
+            raise bad_session(f"model.{field}", expected, "an array")

@@ -1,0 +1,27 @@
+"""Compiles every kernel, or loads it from the cache, so that no frame has to wait for that."""
+
+import numpy as np
+
+from sparsestream._filters.registry import FILTERS
+from sparsestream._protocol.arrays import Array
+from sparsestream._sessions.tracker import Tracker
+
+_N, _M = 48, 12
+
+
+def warm_up(is_complex: bool) -> None:
+    """Run each algorithm on a tiny stream that is hard enough to reach its slow paths too."""
+    random = np.random.default_rng(0)
+
+    def draw(*shape: int) -> Array:
+        values = random.standard_normal((*shape, 2))
+        return values.view(complex)[..., 0] if is_complex else values[..., 0]
+
+    signal, matrix = {"shape": _N, "complex": is_complex}, draw(_M, _N)
+    for name, algorithm in FILTERS.items():
+        dense = "dense" in algorithm.operators
+        model = {"noise_std": 0.01, "process_std": 0.1, "initial_std": 1} if algorithm.needs else {}
+        tracker = Tracker(signal, matrix if dense else "select", algorithm=name, model=model, outputs=algorithm.outputs)
+        for count in 1, 1, 2, 5:
+            x = np.r_[draw(count), np.zeros(_N - count)][::-1]
+            tracker.step((matrix @ x if dense else x), support=np.flatnonzero(x))

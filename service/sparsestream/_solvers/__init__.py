@@ -1,0 +1,1 @@
+"""Numerical building blocks and their compiled kernels. They know nothing of streams."""

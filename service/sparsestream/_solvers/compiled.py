@@ -1,0 +1,24 @@
+"""How every kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, cache on disk, and run without the GIL.
+
+    Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning. numba
+    notices a change only to a kernel's own file: after editing one that others call, run `make clean`.
+    """
+    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+    return cast(Function, compile_(function))
+
+
+@kernel
+def abs2(value: Any) -> Any:
+    """|value|², without a square root."""
+    return value.real * value.real + value.imag * value.imag

@@ -1,0 +1,86 @@
+"""The weighted elastic lasso, which covers the lasso, modified-CS and its regularised form:
+
+minimise  ½|y - A x|²  +  Σ weight_i |x_i|  +  ½ Σ ridge_i |x_i - centre_i|²
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.compiled import abs2, kernel
+
+_TOLERANCE = 1e-5  # of the largest weight: how far a gradient may be from optimal
+_MOST_SWEEPS = 2000
+_CONTINUATION = 0.3
+
+
+class Penalty(NamedTuple):
+    weight: Array
+    ridge: Array
+    centre: Array
+
+    @classmethod
+    def l1(cls, weight: Array, dtype: np.dtype) -> "Penalty":
+        return cls(weight, np.zeros(len(weight)), np.zeros(len(weight), dtype))
+
+
+def lasso(a: LinearMap, y: Array, penalty: Penalty, start: Array | None = None) -> Array:
+    """By coordinate descent."""
+    x = np.zeros(a.shape[1], y.dtype) if start is None else start.copy()
+    _descend(a.transposed, a.column_energy, y - a.forward(x), x, *penalty)
+    return x
+
+
+@kernel
+def _descend(
+    columns: Array, energy: Array, residual: Array, x: Array, weight: Array, ridge: Array, centre: Array
+) -> None:
+    """Lower the weights in stages from where no new coefficient enters: with few in play, sweeps are cheap."""
+    pull, level = np.abs(columns @ np.conj(residual)), 1.0
+    tolerance = _TOLERANCE * max(weight.max(), 1e-6 * pull.max())
+    for i in range(len(x)):
+        if weight[i] > 0 and x[i] == 0:
+            level = max(level, pull[i] / weight[i])
+    every = np.arange(len(x))
+    while True:
+        level = max(_CONTINUATION * level, 1.0)
+        weights, enough = level * weight, tolerance if level == 1 else 1e3 * level * tolerance
+        sweeps = 0
+        while _sweep(columns, energy, residual, x, weights, ridge, centre, every) > enough and sweeps < _MOST_SWEEPS:
+            active = np.flatnonzero(x)
+            for _ in range(50):
+                sweeps += 1
+                if _sweep(columns, energy, residual, x, weights, ridge, centre, active) <= enough:
+                    break
+        if level == 1:
+            return
+
+
+@kernel
+def _sweep(
+    columns: Array,
+    energy: Array,
+    residual: Array,
+    x: Array,
+    weight: Array,
+    ridge: Array,
+    centre: Array,
+    which: Array,
+) -> float:
+    """Minimise over each coordinate in turn. Returns the largest change of a gradient."""
+    largest = 0.0
+    for i in which:
+        column, curvature = columns[i], energy[i] + ridge[i]
+        pull = energy[i] * x[i] + ridge[i] * centre[i]
+        for row in range(len(residual)):
+            pull += np.conj(column[row]) * residual[row]
+        size = abs2(pull)
+        new = pull * ((1 - weight[i] / np.sqrt(size)) / curvature) if size > weight[i] ** 2 else 0 * pull
+        if new != x[i]:
+            change, x[i] = new - x[i], new
+            for row in range(len(residual)):
+                residual[row] -= change * column[row]
+            largest = max(largest, abs2(change) * curvature**2)
+    return float(np.sqrt(largest))

@@ -1,0 +1,77 @@
+"""Cholesky factors for matrices of a few dozen rows, where a library call costs more than the work."""
+
+import numpy as np
+
+from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.compiled import abs2, kernel
+
+_BLOCK = 80
+_SMALLEST_PIVOT = 1e-15  # of the diagonal: anything smaller is rounding error
+
+
+def energy(values: Array) -> float:
+    """Σ|values|²"""
+    return float(np.vdot(values, values).real)
+
+
+def log_weight(dtype: np.dtype) -> float:
+    """The w in a Gaussian's log density, -w (log variance + |error|² / variance) + constant."""
+    return 1.0 if dtype.kind == "c" else 0.5
+
+
+def whitener(covariance: Array) -> Array:
+    """The lower-triangular W with W C Wᴴ = I. Large matrices are split, so BLAS does the work."""
+    n = len(covariance)
+    if n <= _BLOCK:
+        return invert_lower(cholesky(np.ascontiguousarray(covariance)))
+    half = n // 2
+    out = np.zeros_like(covariance)
+    out[:half, :half] = top = whitener(covariance[:half, :half])
+    link = covariance[half:, :half] @ top.conj().T
+    rest = covariance[half:, half:] - link @ link.conj().T
+    floor = _SMALLEST_PIVOT * covariance.diagonal()[half:].real
+    np.fill_diagonal(rest, np.maximum(rest.diagonal().real, floor))
+    out[half:, half:] = bottom = whitener(rest)
+    out[half:, :half] = -bottom @ (link @ top)
+    return out
+
+
+def log_determinant(white: Array) -> float:
+    """log det C, from its whitener."""
+    return float(-2 * np.log(white.diagonal().real).sum())
+
+
+def plus_diagonal(matrix: Array, values: Array | float) -> Array:
+    """Add to a fresh square matrix's diagonal, in place."""
+    matrix.flat[:: len(matrix) + 1] += values
+    return matrix
+
+
+@kernel
+def cholesky(matrix: Array) -> Array:
+    """The lower-triangular L with L Lᴴ = matrix, which may be singular."""
+    lower = np.zeros_like(matrix)
+    for i in range(len(matrix)):
+        row = lower[i]
+        for j in range(i + 1):
+            other, rest = lower[j], matrix[i, j]
+            for k in range(j):
+                rest -= row[k] * np.conj(other[k])
+            if j == i:
+                row[i] = np.sqrt(max(rest.real, _SMALLEST_PIVOT * matrix[i, i].real, 0.0))
+            elif abs2(other[j]) > 0:
+                row[j] = rest * (1 / other[j].real)
+    return lower
+
+
+@kernel
+def invert_lower(lower: Array) -> Array:
+    inverse = np.zeros_like(lower)
+    for i in range(len(lower)):
+        row, scale = inverse[i], 1 / lower[i, i].real
+        for k in range(i):
+            other, factor = inverse[k], lower[i, k] * scale
+            for j in range(k + 1):
+                row[j] -= factor * other[j]
+        row[i] = scale
+    return inverse
