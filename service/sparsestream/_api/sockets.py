@@ -43,7 +43,8 @@ async def stream(socket: WebSocket, session_id: str) -> None:
         live = hub_of(socket).get(session_id)
     except SparseStreamError as error:
         await socket.accept()
-        return await _close(socket, error)
+        await _close(socket, error)
+        return
     # The takeover comes before the handshake ends, so of two senders the later one always wins.
     with live.sending() as dismissal:
         await socket.accept()
@@ -57,7 +58,8 @@ async def watch(socket: WebSocket, session_id: str) -> None:
         live, options = hub_of(socket).get(session_id), _watch_options(socket)
     except SparseStreamError as error:
         await socket.accept()
-        return await _close(socket, error)
+        await _close(socket, error)
+        return
     with live.watching() as (viewer, dismissal):
         await socket.accept()
         await _until_dismissed(socket, dismissal, _show(socket, live, viewer, options))

@@ -41,6 +41,7 @@ class Problem:
     basis: Basis
     dtype: np.dtype
     initial_mean: Array
+    has_initial_mean: bool
     transition: Transition
     stated: Variances
     row_weights: Array | None
@@ -71,7 +72,7 @@ def build_problem(model: ModelSpec, basis: Basis, dtype: np.dtype) -> Problem:
     f = np.ones((), dtype) if model.transition is None else _in_dtype("transition", model.transition, dtype)
     if f.shape not in ((), (basis.size, basis.size)):
         raise bad_session("model.transition", f"a number or shape {(basis.size,) * 2}", f"shape {f.shape}")
-    return Problem(basis, dtype, mean, Transition(f), stated, row_weights)
+    return Problem(basis, dtype, mean, model.initial_mean is not None, Transition(f), stated, row_weights)
 
 
 def _noise(std: Array | None) -> tuple[float, Array | None]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.cs import Cs
+from sparsestream._filters.field_kf.filter import FieldKf
 from sparsestream._filters.genie import Genie
 from sparsestream._filters.kalman import Kalman
 from sparsestream._filters.kf_cs import KfCs
@@ -14,6 +15,7 @@ from sparsestream._protocol.spec import SessionSpec
 # Where a refusal names an algorithm that would serve, it names the first that does.
 _ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
     SparseEp,
+    FieldKf,
     KfCs,
     Cs,
     Kalman,
@@ -24,7 +26,7 @@ FILTERS = {algorithm.name: algorithm for algorithm in _ALGORITHMS}
 
 def default(spec: SessionSpec) -> type[SelfTuning[Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
-    return SparseEp
+    return FieldKf if spec.operator.kind == "select" and spec.signal.basis == "identity" else SparseEp
 
 
 def serving(spec: SessionSpec) -> list[type[Filter[Any, Any]]]:

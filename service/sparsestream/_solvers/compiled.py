@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,7 +20,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, compile_(function))
 
 
-@kernel
+@register_jitable  # type: ignore[untyped-decorator]
 def abs2(value: Any) -> Any:
-    """|value|², without a square root."""
-    return value.real * value.real + value.imag * value.imag
+    """|value|², without a square root. For numbers and arrays, in a kernel or outside."""
+    return (value * np.conj(value)).real

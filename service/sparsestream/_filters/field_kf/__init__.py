@@ -1,0 +1,1 @@
+"""`field-kf`, the default for sensor networks. Start reading at `filter`."""
