@@ -99,7 +99,7 @@ def _with_arrays(message: Any) -> Any:
         return [_with_arrays(item) for item in message]
     if not isinstance(message, dict):
         return message
-    if message.keys() == {"dtype", "shape", "data"}:
+    if isinstance(message.get("data"), bytes):
         return to_array(message).copy()
     return {key: _with_arrays(value) for key, value in message.items()}
 

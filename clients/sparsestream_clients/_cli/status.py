@@ -31,7 +31,7 @@ def play(runs: Sequence[Run], frames: int | None, rate: float) -> None:
     # As fast as they can, runs go one after another: side by side they would time each other.
     together = len(runs) if rate or frames is None else 1
     with Live(console=console, get_renderable=lambda: _figures(runs)), ThreadPoolExecutor(together) as pool:
-        playing = [pool.submit(run.play, frames, rate, stop) for run in runs]
+        playing = [pool.submit(run.play, frames, rate, stop, k / len(runs)) for k, run in enumerate(runs)]
         with contextlib.suppress(KeyboardInterrupt):
             wait(playing, return_when=FIRST_EXCEPTION)
         stop.set()

@@ -26,9 +26,12 @@ class Run:
         self.frames = 0
         self._recent: deque[tuple[float, float, float]] = deque(maxlen=_KEPT)
 
-    def play(self, frames: int | None, rate: float, stop: threading.Event) -> None:
-        """Send `frames` (None: until `stop`), `rate` a second (0: as fast as they are answered)."""
-        due = time.monotonic()
+    def play(self, frames: int | None, rate: float, stop: threading.Event, phase: float = 0.0) -> None:
+        """Send `frames` (None: until `stop`), `rate` a second (0: as fast as they are answered).
+
+        Each is sent `phase` of a period late, so that runs side by side take turns.
+        """
+        due = time.monotonic() + (phase / rate if rate else 0)
         with self.session:
             for frame in itertools.islice(self.stream.frames(), frames):
                 if stop.wait(max(due - time.monotonic(), 0)):

@@ -50,6 +50,7 @@ class Server:
             warm_up(is_complex)
         gc.collect()
         gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
+        self._socket.listen()
 
     def run(self) -> None:
         with self._socket, one_blas_thread:

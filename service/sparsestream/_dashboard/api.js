@@ -18,7 +18,7 @@ export async function allSessions() {
 
 /** Calls `show` with the newest estimate, a few times a second. Returns the socket. */
 export function watch(session, show) {
-  const url = new URL(`v1/sessions/${session.id}/watch?outputs=x,std,truth&max_fps=8`, location.href);
+  const url = new URL(`v1/sessions/${session.id}/watch?outputs=x,std,truth&max_fps=4`, location.href);
   url.protocol = url.protocol.replace("http", "ws");
   const socket = new WebSocket(url);
   socket.onmessage = (event) => show(JSON.parse(event.data));

@@ -11,14 +11,14 @@ export const line = (name, x, y, series, style = {}) => ({
 });
 
 export function draw(element, traces, { x = "", log = false } = {}) {
-  const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, exponentformat: "e" };
+  const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, exponentformat: "power" };
   const layout = {
     margin: { l: 48, r: 8, t: 24, b: 36 },
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
     font: { color: colour("muted"), family: "system-ui, sans-serif", size: 12 },
     xaxis: { ...axis, title: { text: x, standoff: 6 }, zeroline: false },
-    yaxis: { ...axis, type: log ? "log" : "linear", minorloglabels: "complete" },
+    yaxis: { ...axis, type: log ? "log" : "linear", dtick: log ? 1 : undefined },
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     showlegend: true,
     uirevision: element.dataset.session,

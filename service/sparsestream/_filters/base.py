@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Problem, Variances
 from sparsestream._operators.base import Measurement
+from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.schema import Message, Natural
 from sparsestream._protocol.spec import Output
 
@@ -60,6 +61,10 @@ class Filter(ABC, Generic[P, State]):
 
     @abstractmethod
     def belief(self, state: State) -> Belief: ...
+
+    def mean(self, state: State) -> Array:
+        """Override where it costs less than the whole belief."""
+        return self.belief(state).mean
 
     def describe(self, state: State) -> dict[str, Any]:
         """What `GET /state` shows."""

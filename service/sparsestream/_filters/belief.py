@@ -1,7 +1,8 @@
 """What a filter holds to be true of the coefficients, in the one form that all of them report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from sparsestream._solvers.linalg import cholesky
 _ROWS_AT_ONCE = 64
 
 
-@dataclass(frozen=True, slots=True)
-class Belief:
+class Belief(NamedTuple):
     mean: Array
     support: Array | None = None
     variance: Array | None = None
@@ -22,7 +22,7 @@ class Belief:
     """Of the coefficients in `tracked`."""
     tracked: Array | None = None
     """None stands for all coefficients."""
-    metrics: Mapping[str, float] = field(default_factory=dict)
+    metrics: Mapping[str, float] = MappingProxyType({})
     """What the filter adds to a reply's metrics."""
 
     def std(self, basis: Basis) -> Array:

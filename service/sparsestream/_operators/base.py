@@ -1,7 +1,8 @@
 """What every measurement operator does: check a frame, and turn it into a linear system."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from sparsestream._protocol.errors import bad_frame, bad_session
 from sparsestream._protocol.frame import Frame
 
 
-@dataclass(frozen=True, slots=True)
-class Measurement:
+class Measurement(NamedTuple):
     """One frame as a filter sees it: y = A c + v, with c the coefficients and v white.
 
     Missing readings are gone, and y has the coefficients' dtype.
@@ -73,7 +73,7 @@ def present_readings(frame: Frame, count: int, dtype: np.dtype) -> tuple[Array, 
     if y.shape != (expected,) and (y.shape, expected) != ((), 1):
         raise bad_frame("y", f"{expected} values in a flat list, one for each row", f"shape {y.shape}")
     y = y.ravel()
-    missing = np.isnan(y)
-    if not missing.any():
+    if not math.isnan(np.vdot(y, y).real):  # quicker than a mask
         return y, rows
+    missing = np.isnan(y)
     return y[~missing], np.flatnonzero(~missing) if rows is None else rows[~missing]

@@ -65,7 +65,7 @@ class Matrix(LinearMap):
         self.matrix = np.ascontiguousarray(matrix)
 
     def forward(self, x: Array) -> Array:
-        return np.asarray(self.matrix @ x)
+        return np.asarray(self.matrix.dot(x))
 
     def adjoint(self, y: Array) -> Array:
-        return np.asarray(y.conj() @ self.matrix).conj()
+        return np.asarray(y.conj().dot(self.matrix)).conj()

@@ -28,7 +28,7 @@ def _finite(value: object) -> Array:
 
 def _finite_or_missing(value: object) -> Array:
     array = to_array(value)
-    if np.isinf(array).any():
+    if np.count_nonzero(np.isinf(array)):
         where = np.flatnonzero(np.isinf(array))[0]
         raise ValueError(f"expected finite numbers, or NaN for a missing one, got infinity at index {where}")
     return array
@@ -75,11 +75,12 @@ _FORMS = [
     {"type": "object", "title": "packed", "properties": _BYTES, "required": list(_BYTES)},
 ]
 _ARRAY = WithJsonSchema({"anyOf": _FORMS})
+_INDICES = WithJsonSchema({"type": "array", "items": {"type": "integer", "minimum": 0}})
 _NUMBER_OR_ARRAY = WithJsonSchema({"anyOf": [{"type": "number"}, *_FORMS]})
 
 Values = Annotated[Array, PlainValidator(_finite), _ARRAY]
 Readings = Annotated[Array, PlainValidator(_finite_or_missing), _ARRAY]
-Indices = Annotated[Array, PlainValidator(_indices), _ARRAY]
+Indices = Annotated[Array, PlainValidator(_indices), _INDICES]
 Deviations = Annotated[Array, PlainValidator(_deviations), _NUMBER_OR_ARRAY]
 NumberOrMatrix = Annotated[Array, PlainValidator(_finite), _NUMBER_OR_ARRAY]
 

@@ -2,8 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ from sparsestream._sessions.setup import Setup
 from sparsestream._solvers.linalg import energy
 
 
-@dataclass(frozen=True, slots=True)
-class Progress:
+class Progress(NamedTuple):
     """All that frames change."""
 
     seq: int = 0
@@ -43,7 +41,7 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
             belief = _belief(setup, progress)
             basis, outputs = setup.problem.basis, setup.outputs
             x = basis.synthesise(belief.mean).reshape(basis.shape).copy()
-            if not math.isfinite(energy(x)):
+            if not math.isfinite(energy(belief.mean)):
                 raise FloatingPointError("its estimate is not finite")
             std = belief.std(basis).reshape(basis.shape) if "std" in outputs else None
             metrics = {**_errors(x, frame.truth), "residual": residual, **belief.metrics}
@@ -92,7 +90,7 @@ def _step(setup: Setup, progress: Progress, measurement: Measurement, seq: int) 
     state, prior = _filter(setup.filter, progress.state, measurement, steps, variances)
     residual = None
     if size > 0:
-        residual = math.sqrt(energy(y - measurement.a.forward(setup.filter.belief(prior).mean)) / size)
+        residual = math.sqrt(energy(y - measurement.a.forward(setup.filter.mean(prior))) / size)
     return Progress(seq, state, pilot_state), residual
 
 

@@ -36,11 +36,14 @@ class LiveSession:
 
     async def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
         reply = await self.call(self.session.answer, incoming, encoding, skip)
+        asyncio.get_running_loop().call_soon(self._publish, reply)  # once the sender has its answer
+        return reply
+
+    def _publish(self, reply: Reply) -> None:
         self._telemetry.count(self.session.setup.filter.name, reply)
         if reply.result is not None:
             for viewer in self._viewers:
                 viewer.offer(reply.result)
-        return reply
 
     async def call(self, function: Callable[..., T], *args: Any) -> T:
         """Run `function` in the session's turn."""

@@ -2,8 +2,9 @@
 
 import hashlib
 import time
-from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from sparsestream._protocol import codec
 from sparsestream._protocol.arrays import Array
@@ -15,6 +16,7 @@ from sparsestream._sessions.history import History
 from sparsestream._sessions.setup import Setup
 
 RESEND_WINDOW = 8
+_Fingerprint = tuple[Array, Array | None, bytes | None]
 
 
 class Incoming(NamedTuple):
@@ -24,8 +26,7 @@ class Incoming(NamedTuple):
     """By `time.perf_counter`."""
 
 
-@dataclass(frozen=True, slots=True)
-class Result:
+class Result(NamedTuple):
     """A new estimate, as viewers get it."""
 
     estimate: Estimate
@@ -39,7 +40,7 @@ class Reply(NamedTuple):
 
 
 class _Answered(NamedTuple):
-    fingerprint: bytes
+    fingerprint: _Fingerprint
     message: dict[str, Any]
 
 
@@ -105,11 +106,11 @@ class Session:
             del self._answered[next(iter(self._answered))]
         return message, result
 
-    def _resend(self, seq: int, fingerprint: bytes) -> dict[str, Any]:
+    def _resend(self, seq: int, fingerprint: _Fingerprint) -> dict[str, Any]:
         if seq not in self._answered:
             expected = f"at least {self.next_seq}, or one of the last {RESEND_WINDOW} frames again"
             raise SparseStreamError("stale_frame", f"seq: expected {expected}, got {seq}")
-        if self._answered[seq].fingerprint != fingerprint:
+        if not _same(self._answered[seq].fingerprint, fingerprint):
             message = f"seq: expected frame {seq} to be sent again as it was, got other measurements"
             raise SparseStreamError("seq_conflict", message)
         return self._answered[seq].message
@@ -125,13 +126,16 @@ class Session:
         }
 
 
-def _fingerprint(frame: Frame) -> bytes:
-    """Equal for the same measurements, whichever encoding and precision carried them."""
-    digest = hashlib.sha1(usedforsecurity=False)
-    for array in frame.y, frame.rows, frame.matrix:
-        digest.update(b"|")
-        if array is not None:
-            values = array.astype(complex if array.dtype.kind == "c" else float, order="C")
-            values[values != values] = 1e308  # NaN has many bit patterns
-            digest.update(values.data)
-    return digest.digest()
+def _fingerprint(frame: Frame) -> _Fingerprint:
+    """A frame's measurements. Of a matrix, which may be large, only a digest is kept."""
+    digest = None
+    if frame.matrix is not None:
+        digest = hashlib.sha256(frame.matrix.astype(np.result_type(frame.matrix, float), order="C").data).digest()
+    return frame.y, frame.rows, digest
+
+
+def _same(first: _Fingerprint, second: _Fingerprint) -> bool:
+    """Whichever encoding carried them."""
+    (y, rows, digest), (other_y, other_rows, other_digest) = first, second
+    same_rows = rows is other_rows if rows is None or other_rows is None else np.array_equal(rows, other_rows)
+    return same_rows and digest == other_digest and np.array_equal(y.ravel(), other_y.ravel(), equal_nan=True)

@@ -21,18 +21,17 @@ _MOST_NEWCOMERS = 3
 
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit | None:
     """None if the plausible coefficients are too many, keep changing, or do not settle."""
-    chosen = _plausible(prior.weight[0])
+    chosen, w = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0], log_weight(y.dtype)
     for _ in range(_LOOKS):
         if 0.8 * len(y) < len(chosen) < a.shape[1]:
             return None
         settled, seen, blur, residual, misfit, freedom, log_evidence = _settle(
-            a.columns(chosen), y, chosen, *prior, noise, log_weight(y.dtype)
+            a.columns(chosen), y, chosen, *prior, noise, w
         )
         if not settled:
             return None
-        reach = a.column_energy * (freedom / len(y)) + 1e-12 * a.gain
         *posterior, gain, newcomers = _look_at_rest(
-            chosen, seen, blur, a.adjoint(residual), reach, *prior, noise, log_weight(y.dtype)
+            chosen, seen, blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
         )
         if not len(newcomers):
             return Fit._make((*posterior, misfit, freedom, log_evidence + gain))
@@ -40,10 +39,6 @@ def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit 
             return None
         chosen = np.concatenate([chosen, newcomers])
     return None
-
-
-def _plausible(off: Array) -> Array:
-    return (off < 1 - _PLAUSIBLE).nonzero()[0]
 
 
 @kernel
@@ -64,8 +59,8 @@ def _settle(
         white = invert_lower(cholesky(narrow_precision(gram, site_variance[0], noise)))
         centres, widths, residual, freedom, cost = narrow_cavities(white, a, y, site_mean[0], site_variance[0], noise)
         seen, blur = centres.reshape(1, -1), widths.reshape(1, -1)
-        _, mean, variance, log_evidence = marginals(weight, centre, spread, seen, blur, w)
-        evidence = w * (site_cost(site_mean, site_variance, seen, blur) - cost) + log_evidence.sum()
+        _, mean, variance, log_evidence = marginals(weight, centre, spread, seen, blur, w, True)
+        evidence = w * (site_cost(site_mean, site_variance, seen, blur) - cost) + log_evidence
         site_mean, site_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, variance)
         if mismatch <= SETTLED:
             break
@@ -78,7 +73,8 @@ def _look_at_rest(
     chosen_seen: Array,
     chosen_blur: Array,
     pull: Array,
-    reach: Array,
+    column_energy: Array,
+    share: float,
     weight: Array,
     centre: Array,
     spread: Array,
@@ -87,12 +83,13 @@ def _look_at_rest(
 ) -> tuple[Array, Array, Array, Array, Array, float, Array]:
     """Every marginal, the log evidence that the rest add, and those of them that now look plausible.
 
-    `reach` is each column's energy outside the chosen ones' span, taken to be the average share.
+    Each column is taken to have the same `share` of its energy outside the chosen ones' span.
     """
+    reach = share * column_energy + 1e-12 * column_energy.max()
     seen, blur, rest = pull / reach, noise / reach, np.ones(len(pull), np.bool_)
     for k, i in enumerate(chosen):
         seen[i], blur[i], rest[i] = chosen_seen[0, k], chosen_blur[0, k], False
-    posterior, mean, variance, _ = marginals(weight, centre, spread, seen.reshape(1, -1), blur.reshape(1, -1), w)
+    posterior, mean, variance, _ = marginals(weight, centre, spread, seen.reshape(1, -1), blur.reshape(1, -1), w, False)
     odds = 1.0
     for i in range(len(rest)):
         if rest[i] and posterior[0, i] > 1 - _PLAUSIBLE:

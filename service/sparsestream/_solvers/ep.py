@@ -29,7 +29,7 @@ class Propagation:
             site_variance[:] = site_variance.mean(axis=1, keepdims=True)
         views = [solve(site_mean[v], site_variance[v], noise) for v, solve in enumerate(self._solvers)]
         seen, blur = np.array([view.mean for view in views]), np.array([view.variance for view in views])
-        weight, mean, variance, log_evidence = marginals(*prior, seen, blur, w)
+        weight, mean, variance, log_evidence = marginals(*prior, seen, blur, w, True)
         matched = variance.mean(axis=1, keepdims=True) * np.ones_like(variance) if pooled else variance
         new_mean, new_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, matched)
         self._sites = new_mean, new_variance
@@ -40,7 +40,7 @@ class Propagation:
         freedom = min(sum(view.freedom for view in views), max(readings - used, 0.1 * readings))
         misfit = sum(energy(view.residual) for view in views)
         cost = sum(view.cost for view in views) - site_cost(site_mean, site_variance, seen, blur)
-        evidence = float(log_evidence.sum() - w * cost)
+        evidence = log_evidence - w * cost
         return Fit(weight, mean, variance, seen, blur, misfit, max(freedom, 1e-9), evidence), mismatch <= SETTLED
 
 

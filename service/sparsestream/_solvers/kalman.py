@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._solvers.linalg import cholesky, energy, plus_diagonal, whitener
+from sparsestream._solvers.compiled import abs2, kernel
+from sparsestream._solvers.linalg import cholesky, energy, invert_lower, plus_diagonal, whitener
 
 _FEW_UNKNOWNS = 256
 _RESOLUTION = 1e-13  # noise below this share of the innovation's variance is lost in rounding
@@ -20,16 +21,11 @@ class Update(NamedTuple):
 
 def kalman_update(mean: Array, covariance: Array, a: Array, y: Array, noise: float) -> Update:
     """Solves in the smaller of the two spaces, the unknowns' or the measurements'."""
-    innovation = y - a @ mean
+    innovation = y - a.dot(mean)
+    if not len(mean):
+        return Update(mean, covariance, energy(innovation) / noise)
     if len(mean) <= min(len(y), _FEW_UNKNOWNS):
-        # P⁺ = L (I + Lᴴ Aᴴ A L / r)⁻¹ Lᴴ, with P = L Lᴴ. Nothing is subtracted, so P⁺ stays positive.
-        root = cholesky(covariance)
-        seen = a @ root
-        white = whitener(plus_diagonal(seen.conj().T @ seen / noise, 1.0))
-        shift = (white @ (innovation @ seen.conj())) @ white.conj() / noise
-        factor = root @ white.conj().T
-        surprise = energy(innovation - seen @ shift) / noise + energy(shift)
-        return Update(mean + root @ shift, factor @ factor.conj().T, surprise)
+        return Update(*_update_by_roots(mean, np.ascontiguousarray(covariance), a, innovation, noise))
     cross = a @ covariance
     spread = cross @ a.conj().T
     white = whitener(plus_diagonal(spread, max(noise, _RESOLUTION * float(spread.diagonal().real.max()))))
@@ -43,3 +39,20 @@ def condition(mean: Array, covariance: Array, cross: Array, innovation: Array) -
     if shrunk.dtype.kind == "c":  # the real product is symmetric to the last bit; the complex one is not
         shrunk = (shrunk + shrunk.conj().T) / 2
     return Update(mean + innovation @ cross.conj(), shrunk, energy(innovation))
+
+
+@kernel
+def _update_by_roots(
+    mean: Array, covariance: Array, a: Array, innovation: Array, noise: float
+) -> tuple[Array, Array, float]:
+    """P⁺ = L (I + Lᴴ Aᴴ A L / r)⁻¹ Lᴴ, with P = L Lᴴ. Nothing is subtracted, so P⁺ stays positive."""
+    root = cholesky(covariance)
+    seen = a @ root
+    precision = np.conj(seen).T @ seen * (1 / noise)
+    for i in range(len(mean)):
+        precision[i, i] += 1
+    white = invert_lower(cholesky(precision))
+    shift = (white @ (innovation @ np.conj(seen))) @ np.conj(white) * (1 / noise)
+    factor = root @ np.conj(white).T
+    surprise = abs2(innovation - seen @ shift).sum() / noise + abs2(shift).sum()
+    return mean + root @ shift, factor @ np.conj(factor).T, surprise

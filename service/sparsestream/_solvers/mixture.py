@@ -52,41 +52,40 @@ def moments(weight: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
 
 @kernel
 def marginals(
-    weight: Array, centre: Array, spread: Array, seen: Array, blur: Array, log_weight: float
-) -> tuple[Array, Array, Array, Array]:
+    weight: Array, centre: Array, spread: Array, seen: Array, blur: Array, log_weight: float, with_evidence: bool
+) -> tuple[Array, Array, Array, float]:
     """The posterior weights, means and variances, given that each is `seen` with variance `blur`.
 
-    The last array is each coefficient's log evidence.
+    The last value is the log evidence. Every inner loop runs over the coefficients, so it vectorises.
     """
     components, views, n = centre.shape
-    posterior, log_evidence = np.empty((components, n)), np.empty(n)
-    mean, variance = np.zeros((views, n), seen.dtype), np.zeros((views, n))
-    cost, inverse = np.empty(components), np.empty((components, views))
-    for i in range(n):
-        least, total, unit = np.inf, 0.0, blur[0, i]
-        for c in range(components):
-            cost[c], height = 0.0 if weight[c, i] > 0 else np.inf, 1.0
-            for v in range(views):
-                inverse[c, v] = 1 / (spread[c, v, i] + blur[v, i])
-                cost[c] += log_weight * abs2(seen[v, i] - centre[c, v, i]) * inverse[c, v]
-                height *= unit * inverse[c, v]
-            posterior[c, i] = weight[c, i] * (height if log_weight == 1 else np.sqrt(height))
-            least = min(least, cost[c])
-        for c in range(components):
-            if cost[c] > least:
-                posterior[c, i] *= np.exp(least - cost[c]) if cost[c] < least + _NEGLIGIBLE else 0.0
-            total += posterior[c, i]
-        log_evidence[i] = np.log(total) - log_weight * views * np.log(unit) - least
-        for c in range(components):
-            posterior[c, i] *= 1 / total
+    pull, cost, posterior = np.empty(centre.shape), np.zeros((components, n)), weight.copy()
+    least, total = np.full(n, np.inf), np.zeros(n)
+    for c in range(components):
         for v in range(views):
-            # Moments of the step back from what was seen: they stay exact when the values dwarf the blur.
-            first, second = 0 * seen[v, i], 0.0
-            for c in range(components):
-                pull = blur[v, i] * inverse[c, v]
-                step = pull * (centre[c, v, i] - seen[v, i])
-                first += posterior[c, i] * step
-                second += posterior[c, i] * (abs2(step) + pull * spread[c, v, i])
-                mean[v, i] += posterior[c, i] * (pull * centre[c, v, i] + spread[c, v, i] * inverse[c, v] * seen[v, i])
-            variance[v, i] = max(second - abs2(first), 1e-14 * second)
+            for i in range(n):
+                inverse = 1 / (spread[c, v, i] + blur[v, i])
+                pull[c, v, i] = share = blur[v, i] * inverse
+                cost[c, i] += log_weight * abs2(seen[v, i] - centre[c, v, i]) * inverse
+                posterior[c, i] *= share if log_weight == 1 else np.sqrt(share)
+        for i in range(n):
+            least[i] = cost[c, i] if cost[c, i] < least[i] and posterior[c, i] > 0 else least[i]
+    for c in range(components):
+        for i in range(n):
+            if cost[c, i] > least[i]:
+                posterior[c, i] *= np.exp(least[i] - cost[c, i]) if cost[c, i] < least[i] + _NEGLIGIBLE else 0.0
+            total[i] += posterior[c, i]
+    mean, variance = np.zeros((views, n), seen.dtype), np.zeros((views, n))
+    for c in range(components):
+        for i in range(n):
+            posterior[c, i] /= total[i]
+    for v in range(views):
+        for c in range(components):
+            for i in range(n):
+                mean[v, i] += posterior[c, i] * (pull[c, v, i] * centre[c, v, i] + (1 - pull[c, v, i]) * seen[v, i])
+        for c in range(components):
+            for i in range(n):
+                apart = pull[c, v, i] * centre[c, v, i] + (1 - pull[c, v, i]) * seen[v, i] - mean[v, i]
+                variance[v, i] += posterior[c, i] * (abs2(apart) + pull[c, v, i] * spread[c, v, i])
+    log_evidence = np.log(total).sum() - least.sum() - log_weight * np.log(blur).sum() if with_evidence else 0.0
     return posterior, mean, variance, log_evidence

@@ -62,7 +62,7 @@ class FieldKf(SelfTuning[State]):
             own[LEVEL, LEVEL], shared[LEVEL] = spread, math.sqrt(spread)
         else:
             own[LEVEL, LEVEL] = variances.initial
-        screen = Screen(np.zeros(n, bool), np.full(n, np.nan, dtype))
+        screen = Screen(np.zeros(n, bool), np.zeros(n, np.intp), np.zeros(n, dtype))
         motion, anchor = unknown_motion(n, spread / 2000, dtype), np.full(n, np.nan, dtype)
         return State(Factored(mean, own, shared), motion, screen, anchor, 0, np.zeros(n, dtype))
 
@@ -121,7 +121,10 @@ class FieldKf(SelfTuning[State]):
     def belief(self, state: State) -> Belief:
         white, noise = _white(state.motion, self.problem.stated)
         variance = state.gaussian.level_variance + np.maximum(white - noise, 0) * (state.passing == 0)
-        return Belief(state.gaussian.mean[LEVEL] + state.passing, variance=state.motion.calibration * variance)
+        return Belief(self.mean(state), variance=state.motion.calibration * variance)
+
+    def mean(self, state: State) -> Array:
+        return np.asarray(state.gaussian.mean[LEVEL] + state.passing)
 
     def learnt(self, state: State) -> Variances:
         motion, level = state.motion, state.gaussian.mean[LEVEL]

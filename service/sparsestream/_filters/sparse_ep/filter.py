@@ -6,7 +6,7 @@ newest frame, when that frame is a shock; and ever less often, to the last few f
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from sparsestream._filters.sparse_ep.review import Reviewer, Track
 from sparsestream._filters.sparse_ep.window import LENGTH, Past, Window, remember
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
+from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.linalg import energy
 
 _SHOCK = 5.0  # standard deviations of the residual's energy
@@ -28,8 +29,7 @@ _UNEXPLAINED = 0.1  # share of a frame's energy that is put down to noise
 _LONGEST_WAIT = 128
 
 
-@dataclass(frozen=True, slots=True)
-class State:
+class State(NamedTuple):
     track: Track
     window: Window = ()
     steps: int = 0
@@ -73,7 +73,7 @@ class SparseEp(SelfTuning[State]):
         if state.window or self.problem.initial_mean.any():
             track, frame, shocked, doubtful = _follow(track, frame, variances, self.params.seed)
         window, patience, waited = remember(state.window, frame), state.patience, state.waited + 1
-        if not (shocked or doubtful or not state.window) or not y.any():
+        if not (shocked or (doubtful and waited >= patience) or not state.window) or not y.any():
             return State(track, window, 0, patience, waited)
 
         reviewer = Reviewer(self.problem, variances, self.params.seed)
@@ -95,6 +95,10 @@ class SparseEp(SelfTuning[State]):
         track = state.track
         return spike_slab.belief(track) if isinstance(track, spike_slab.Track) else compressible.belief(track)
 
+    def mean(self, state: State) -> Array:
+        track = state.track
+        return track.on * track.mean if isinstance(track, spike_slab.Track) else track.mean
+
     def learnt(self, state: State) -> Variances:
         track = state.track
         if isinstance(track, spike_slab.Track):
@@ -111,5 +115,5 @@ def _follow(track: Track, frame: Past, stated: Variances, seed: int) -> tuple[Tr
     if not math.isfinite(log_evidence):
         return track, frame, True, True
     unexplained = len(frame.y) * track.noise.variance > _UNEXPLAINED * energy(frame.y)
-    doubtful = not routine or unexplained or float(track.on @ (1 - track.on)) > _DOUBT
+    doubtful = not routine or unexplained or track.on.dot(1 - track.on) > _DOUBT
     return track, Past(frame.a, frame.y, frame.steps, log_evidence), excess > _SHOCK, doubtful

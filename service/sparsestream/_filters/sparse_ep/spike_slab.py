@@ -6,7 +6,6 @@ next frame it is *off*, or *stays* and takes a step, or is *born* at the usual s
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ class Outcome(NamedTuple):
 def start(on: Array, mean: Array, variance: Array, amplitude: float, noise: Noise, stated: Variances) -> Track:
     steps = StepSizes.unknown(len(on), amplitude)
     if not math.isnan(stated.process[0]):
-        steps = replace(steps, variance=stated.process)
+        steps = steps._replace(variance=stated.process)
     return Track(on, mean, variance, 0.0, steps, noise, amplitude, births=0.5, death_rate=0.01, frames=0)
 
 
@@ -76,7 +75,7 @@ def predict(track: Track, steps: int, problem: Problem) -> Track:
     drift = track.drift + transition.drift(steps)
     if not transition.is_matrix:
         mean, variance = transition.move(track.mean, steps), transition.move_variance(track.variance, steps)
-        return track._replace(mean=mean, variance=variance, drift=drift)
+        return Track(on, mean, variance, drift, *track[4:])
     # A matrix mixes the coefficients: each is on if one that feeds it was.
     feeds = np.abs(transition.power(steps)) ** 2
     now_on = np.clip(feeds @ on / np.maximum(feeds.max(axis=1), 1e-300), 1e-12, 1)
@@ -99,11 +98,12 @@ def update(track: Track, a: LinearMap, y: Array, stated: Variances, seed: int) -
         track = track._replace(amplitude=faintest)
     widest = max(size / a.gain, track.amplitude)
     fit = fit_active_set(_prior(track, track.births, widest, stated), a, y, noise.variance)
-    routine = fit is not None and noise.excess(fit.misfit, fit.freedom) < _SURPRISE
+    excess = math.inf if fit is None else noise.excess(fit.misfit, fit.freedom)
+    routine = excess < _SURPRISE
     if fit is None or not routine:
         fit = _full_fit(track, widest, a, y, stated, seed)
-    learnt = _learn(track, fit, size / len(y), stated)
-    return Outcome(learnt, fit.log_evidence, noise.excess(fit.misfit, fit.freedom), routine)
+        excess = noise.excess(fit.misfit, fit.freedom)
+    return Outcome(_learn(track, fit, size / len(y), stated), fit.log_evidence, excess, routine)
 
 
 def _prior(track: Track, births: float, widest: float, stated: Variances) -> Mixture:

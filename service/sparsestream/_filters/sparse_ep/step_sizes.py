@@ -4,8 +4,7 @@ A running average of squared steps is slow to fall and never reaches zero. A lik
 eleven decades does both at once, and lets a coefficient differ from the rest when it clearly does.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,15 +19,14 @@ _STUBBORN = 60.0  # nats: the most that the whole past can
 _UNLIKE = 1e-3  # prior probability that a coefficient does not share the common variance
 
 
-@dataclass(frozen=True, slots=True)
-class StepSizes:
+class StepSizes(NamedTuple):
     variance: Array  # (N,): the estimate
     grid: Array
     common: Array  # log likelihood of each grid point, from all coefficients
     own: Array  # (N, grid): the same from each alone
 
     @classmethod
-    def unknown(cls, size: int, amplitude: float) -> Self:
+    def unknown(cls, size: int, amplitude: float) -> "StepSizes":
         """Before any step is seen, for coefficients of variance `amplitude`."""
         points = len(_GRID)
         return cls(np.full(size, amplitude / 10), amplitude * _GRID, np.zeros(points), np.zeros((size, points)))

@@ -32,7 +32,10 @@ Window: TypeAlias = tuple[Past, ...]
 
 def remember(window: Window, newest: Past) -> Window:
     window = (*window[1 - LENGTH :], newest)
-    while sum(past.a.matrix.size for past in window if past.a is not newest.a) > _MOST_NUMBERS:
+    while (
+        window[0].a is not newest.a
+        and sum(past.a.matrix.size for past in window if past.a is not newest.a) > _MOST_NUMBERS
+    ):
         window = window[1:]
     return window
 

@@ -1,0 +1,26 @@
+"""Run in a new process. Fails, naming them, if ordinary streams need kernels that the warm-up did not load."""
+
+import sys
+
+from numba.core.dispatcher import Dispatcher
+
+from sparsestream._filters.registry import FILTERS
+from sparsestream._sessions.warm_up import warm_up
+from support import field, walk
+
+
+def signatures():
+    modules = [module for name, module in sys.modules.items() if name.startswith("sparsestream")]
+    kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+
+warm_up(False), warm_up(True)
+loaded = signatures()
+for is_complex in False, True:
+    for name, algorithm in FILTERS.items():
+        if "dense" in algorithm.operators:
+            walk(is_complex=is_complex, steps=5, s=12).estimates(name)
+    walk(is_complex=is_complex, n=600, m=100, s=40, steps=3).estimates()
+    field(is_complex=is_complex).estimates()
+sys.exit("\n".join(map(str, signatures() - loaded)) or 0)

@@ -1,0 +1,99 @@
+"""Streams and helpers that several test files share."""
+
+import contextlib
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from sparsestream import Tracker
+
+ROOT = Path(__file__).parent.parent
+COMMAND = str(Path(sys.executable).with_name("sparsestream"))
+
+
+@dataclass(frozen=True)
+class Case:
+    signal: dict
+    operator: dict
+    frames: list
+    truth: np.ndarray
+    model: dict
+
+    def tracker(self, algorithm="auto", **options):
+        return Tracker(self.signal, self.operator, algorithm=algorithm, **options)
+
+    def estimates(self, algorithm="auto", **options):
+        tracker = self.tracker(algorithm, **options)
+        return np.array([tracker.step(**frame).x for frame in self.frames])
+
+    def error(self, algorithm="auto", skip=0, **options):
+        """The squared error, summed over entries and frames."""
+        return np.sum(np.abs(self.estimates(algorithm, **options) - self.truth)[skip:] ** 2)
+
+    def nmse(self, algorithm="auto", skip=0, **options):
+        return self.error(algorithm, skip, **options) / np.sum(np.abs(self.truth[skip:]) ** 2)
+
+    def scaled(self, unit):
+        frames = [frame | {"y": unit * frame["y"]} for frame in self.frames]
+        model = {name: unit * value for name, value in self.model.items()}
+        return replace(self, frames=frames, truth=unit * self.truth, model=model)
+
+
+def normal(random, shape, is_complex=False):
+    values = random.standard_normal(shape)
+    return (values + 1j * random.standard_normal(shape)) / np.sqrt(2) if is_complex else values
+
+
+def measured(truth, m, noise, seed=0, model=None, **signal):
+    """`truth` through one Gaussian matrix."""
+    random, is_complex = np.random.default_rng([seed, 1]), np.iscomplexobj(truth)
+    matrix = normal(random, (m, truth[0].size), is_complex) / np.sqrt(m)
+    frames = [
+        {"y": matrix @ x.ravel() + noise * normal(random, m, is_complex), "support": np.flatnonzero(x)} for x in truth
+    ]
+    signal, operator = {"shape": list(truth.shape[1:]), **signal}, {"kind": "dense", "matrix": matrix}
+    return Case(signal, operator, frames, truth, {"noise_std": noise, **(model or {})})
+
+
+def walk(n=96, m=40, s=5, steps=12, noise=0.05, process=1.0, seed=0, is_complex=False):
+    """`s` coefficients that start at a deviation of 3, and walk."""
+    random = np.random.default_rng(seed)
+    truth = np.zeros((steps, n), complex if is_complex else float)
+    moves = np.r_[3.0, np.full(steps - 1, process)][:, None] * normal(random, (steps, s), is_complex)
+    truth[:, random.choice(n, s, replace=False)] = moves.cumsum(axis=0)
+    return measured(truth, m, noise, seed, {"process_std": process, "initial_std": 3.0})
+
+
+def sampled(truth, share, noise, seed=0):
+    """`truth` from nodes that each report with probability `share`."""
+    random, frames = np.random.default_rng(seed), []
+    for x in truth:
+        rows = np.flatnonzero(random.random(len(x)) < share)
+        frames.append({"y": x[rows] + noise * normal(random, len(rows), np.iscomplexobj(x)), "rows": rows})
+    signal = {"shape": [truth.shape[1]], "complex": bool(np.iscomplexobj(truth))}
+    return Case(signal, {"kind": "select"}, frames, truth, {"noise_std": noise})
+
+
+def field(n=20, steps=60, share=0.4, noise=0.02, seed=0, is_complex=False):
+    """Nodes that mostly drift together."""
+    random = np.random.default_rng(seed)
+    moves = 0.1 * normal(random, (steps, 1), is_complex) + 0.02 * normal(random, (steps, n), is_complex)
+    return sampled(20 + normal(random, n, is_complex) + moves.cumsum(axis=0), share, noise, seed)
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    assert np.shape(actual) == np.shape(expected)
+    assert np.linalg.norm(np.subtract(actual, expected)) <= tolerance * np.linalg.norm(expected)
+
+
+@contextlib.contextmanager
+def running(*arguments):
+    """The command in its own process. Yields the process, and the URL in its first line."""
+    with subprocess.Popen([COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, next(word for word in process.stdout.readline().split() if word.startswith("http"))
+        finally:
+            process.terminate()

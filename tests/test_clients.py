@@ -1,0 +1,73 @@
+import asyncio
+import socket
+
+import numpy as np
+import pytest
+
+from sparsestream_clients import AsyncClient, Client, SparseStreamError
+from support import assert_close, walk
+
+
+@pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
+def test_the_client_gives_what_the_library_gives(client, is_complex):
+    case = walk(is_complex=is_complex)
+    with client.create_session(96, case.operator["matrix"], outputs=["x", "std", "support"]) as session:
+        estimates = [session.step(f["y"], truth=x) for f, x in zip(case.frames, case.truth, strict=True)]
+    assert_close([estimate.x for estimate in estimates], case.estimates())
+    np.testing.assert_array_equal(estimates[-1].support, session.state()["support"])
+    np.testing.assert_array_equal(session.history()["mse"], [estimate.metrics["mse"] for estimate in estimates])
+    assert estimates[-1].x.flags.writeable
+
+
+def test_the_async_client_runs_concurrent_steps_in_order(url, client):
+    case = walk()
+
+    async def stream():
+        async with AsyncClient(url) as client, await client.create_session(case.signal, case.operator) as session:
+            estimates = await asyncio.gather(*(session.step(frame["y"]) for frame in case.frames))
+            with pytest.raises(SparseStreamError, match="expected 40 values"):
+                await session.step([1.0])
+            again = await client.session(session.id)
+            assert (await again.info())["next_seq"] == len((await again.history())["seq"]) == 12
+            assert_close((await again.state())["mean"], estimates[-1].x)
+            assert (await client.algorithms())[0]["name"] == "auto"
+            await again.delete()
+            assert await client.sessions() == []
+            return [estimate.x for estimate in estimates]
+
+    assert_close(asyncio.run(stream()), case.estimates())
+
+
+def test_both_clients_have_the_same_methods():
+    from sparsestream_clients import AsyncSession, Session
+
+    for blocking, concurrent in (Client, AsyncClient), (Session, AsyncSession):
+        assert {n for n in dir(blocking) if n[0] != "_"} == {n for n in dir(concurrent) if n[0] != "_"}
+
+
+def code_of(call, *arguments):
+    with pytest.raises(SparseStreamError) as refusal:
+        call(*arguments)
+    return refusal.value.code
+
+
+def test_each_fault_has_its_code(client):
+    session = client.create_session(2, "select")
+    assert code_of(client.create_session, 2, "nothing") == "bad_session"
+    assert code_of(session.step, [1, 2, 3]) == code_of(session.step, object()) == "bad_frame"
+    assert code_of(session.step, np.zeros(2**20 + 1)) in ("limit_exceeded", "unavailable")
+    session.step([1, 2])
+    client.session(session.id).step([1, 2])
+    assert code_of(session.step, [1, 2]) == "taken_over"
+    session.delete()
+    assert code_of(session.step, [1, 2]) == code_of(client.session, "a/b") == "not_found"
+    assert code_of(Client, "ftp://127.0.0.1") == "bad_request"
+
+
+def test_no_server_is_a_fault_worth_retrying():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with Client(f"127.0.0.1:{unused.getsockname()[1]}") as client, pytest.raises(SparseStreamError) as fault:
+            client.sessions()
+    assert fault.value.retry
+    assert "sparsestream serve" in fault.value.message

@@ -1,0 +1,87 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import fft
+
+from sparsestream import Tracker
+from support import measured, normal, walk
+
+
+def over_genie(case, skip=0):
+    return case.error(skip=skip) / case.error("genie", skip, model=case.model)
+
+
+@pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
+def test_told_nothing_it_is_near_the_genie_and_learns_the_model(is_complex):
+    case = walk(steps=60, noise=0.1, is_complex=is_complex)
+    assert over_genie(case) < 1.25
+    tracker = case.tracker(outputs=["x", "std"])
+    estimates = [tracker.step(frame["y"]) for frame in case.frames]
+    model, on = tracker.state()["model"], case.truth[0] != 0
+    assert model["noise_std"] == pytest.approx(0.1, rel=0.15)
+    assert model["process_std"][on] == pytest.approx(1, rel=0.4)
+    scores = np.array([(e.x - x)[on] / e.std[on] for e, x in zip(estimates, case.truth, strict=True)])
+    assert np.mean(np.abs(scores) ** 2) == pytest.approx(1, rel=0.3)
+
+
+def test_it_recovers_from_a_start_that_no_single_frame_can_solve():
+    case = walk(n=128, m=24, s=13, steps=30, noise=0.1)
+    assert case.nmse("cs", model=case.model) > 0.1
+    assert over_genie(case, skip=15) < 1.5
+
+
+def test_its_step_size_reaches_zero_on_a_static_signal():
+    case = walk(steps=60, process=0.0)
+    assert case.error(skip=40) < case.error("cs", skip=40, model=case.model) / 8
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+def test_it_follows_a_cut_to_another_signal(unit):
+    truth = np.r_[walk(seed=1).truth, unit * walk(seed=2).truth]
+    case = measured(truth, 40, 0.05, model={"process_std": unit, "initial_std": 3 * unit})
+    assert over_genie(case, skip=12) < 2
+
+
+def test_it_gathers_frames_whose_own_matrices_are_each_too_small():
+    random, truth = np.random.default_rng(0), walk(steps=80, process=0.01).truth
+    tracker = Tracker(96, "dense")
+    for x in truth:
+        matrix = normal(random, (6, 96))
+        estimate = tracker.step(matrix @ x + 0.05 * normal(random, 6), matrix=matrix, truth=x)
+    assert estimate.metrics["nmse"] < 1e-3
+
+
+def test_a_compressible_signal_is_tracked_far_better_than_by_the_lasso():
+    random = np.random.default_rng(0)
+    spectrum = (normal(random, 256) + 0.2 * normal(random, (16, 256)).cumsum(axis=0)) / np.arange(1, 257) ** 1.3
+    case = measured(fft.idct(spectrum, norm="ortho"), 32, 0.003, basis="dct")
+    assert case.error() < case.error("cs", model=case.model) / 2.5
+
+
+def test_a_transition_matrix_carries_the_support_along():
+    still = walk(m=20, s=6, steps=20).truth
+    case = measured(np.array([np.roll(x, t) for t, x in enumerate(still)]), 20, 0.05)
+    model = {"transition": np.roll(np.eye(96), 1, axis=0), "initial_mean": still[0]}
+    assert case.nmse(model=model) < 1e-3
+    assert case.nmse("kf-cs", model=model) < 1e-3
+
+
+def test_a_wrong_initial_mean_is_overruled():
+    case = walk()
+    assert case.nmse(skip=2, model={"initial_mean": walk(seed=5).truth[0]}) < 1e-3
+
+
+def test_noiseless_frames_are_recovered_to_many_digits():
+    assert walk(noise=0.0).nmse() < 1e-10
+
+
+def test_a_signal_that_stops_and_starts_again():
+    case = walk(steps=24)
+    truth = case.truth * (np.arange(24) // 8 != 1)[:, None]
+    frames = [{"y": frame["y"] * x.any()} for frame, x in zip(case.frames, truth, strict=True)]
+    assert replace(case, frames=frames, truth=truth).nmse() < 1e-3
+
+
+def test_a_large_problem_takes_the_matrix_free_sweeps():
+    assert over_genie(walk(n=1500, m=400, s=40, steps=4)) < 1.5
