@@ -20,7 +20,7 @@ loaded = signatures()
 for is_complex in False, True:
     for name, algorithm in FILTERS.items():
         if "dense" in algorithm.operators:
-            walk(is_complex=is_complex, steps=5, s=12).estimates(name)
+            walk(is_complex=is_complex, steps=3, s=12).estimates(name)
     walk(is_complex=is_complex, n=600, m=100, s=40, steps=3).estimates()
     field(is_complex=is_complex).estimates()
 sys.exit("\n".join(map(str, signatures() - loaded)) or 0)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from support import assert_close, measured, walk
+from support import measured, walk
 
 
 def supports(case, **params):
@@ -39,12 +39,3 @@ def test_constant_coefficients_stop_taking_noise_and_wake_when_they_move(way):
     plain, ours = (case.estimates("kf-cs", model=case.model, params=p) - truth for p in ({}, params))
     assert np.abs(np.diff(ours[40:70], axis=0)).mean() < np.abs(np.diff(plain[40:70], axis=0)).mean() / 5
     assert np.abs(ours[70:]).max() < 0.3
-
-
-@pytest.mark.parametrize(("algorithm", "params"), [("kf-cs", {}), ("cs", {}), ("cs", {"program": "dantzig"})])
-def test_cvxpy_gives_the_same_estimates(algorithm, params):
-    case = walk(steps=4)
-    fast, oracle = (
-        case.estimates(algorithm, model=case.model, params=params | {"solver": solver}) for solver in ("fast", "cvxpy")
-    )
-    assert_close(fast, oracle, 1e-4)

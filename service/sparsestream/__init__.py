@@ -10,6 +10,7 @@ from sparsestream._lazy import lazy_exports
 if TYPE_CHECKING:
     from sparsestream._protocol.errors import SparseStreamError
     from sparsestream._protocol.estimate import Estimate
+    from sparsestream._sessions.fitting import fit_model
     from sparsestream._sessions.tracker import Tracker
 else:
     __getattr__ = lazy_exports(
@@ -17,6 +18,7 @@ else:
         Estimate="._protocol.estimate",
         SparseStreamError="._protocol.errors",
         Tracker="._sessions.tracker",
+        fit_model="._sessions.fitting",
     )
 
-__all__ = ["Estimate", "SparseStreamError", "Tracker"]
+__all__ = ["Estimate", "SparseStreamError", "Tracker", "fit_model"]

@@ -6,16 +6,15 @@ from typing import Literal
 import numpy as np
 from pydantic import StrictBool
 
-from sparsestream._filters.base import Params
-from sparsestream._filters.pointwise import Point, Pointwise, largest, least_squares, universal_threshold
+from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest, least_squares, universal_threshold
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._protocol.schema import NonNegative, Positive
-from sparsestream._solvers.convex import SolverName, solve_dantzig, solve_lasso
+from sparsestream._solvers.convex import solve_dantzig, solve_lasso
 from sparsestream._solvers.lasso import Penalty
 
 
-class CsParams(Params):
+class CsParams(ProgramParams):
     program: Literal["lasso", "dantzig"] = "lasso"
     """lasso: min ½|y - A x|² + λ|x|₁. dantzig: min |x|₁ with every |Aᴴ(y - A x)| ≤ λ."""
     penalty: Positive | None = None
@@ -24,8 +23,6 @@ class CsParams(Params):
     """Refit by least squares on the entries above `threshold`, which undoes the shrinkage."""
     threshold: NonNegative | None = None
     """By default, 1.5 times the deviation that noise gives a lone coefficient."""
-    solver: SolverName = "fast"
-    """`cvxpy` solves the same program as it is written, much more slowly."""
 
 
 class Cs(Pointwise[CsParams]):
@@ -46,6 +43,7 @@ class Cs(Pointwise[CsParams]):
         else:
             x = solve_lasso(params.solver, a, y, Penalty.l1(np.full(a.shape[1], penalty), y.dtype))
         if not params.refit:
-            return Point(x)
+            return Point(x, np.flatnonzero(x))
         threshold = 1.5 * math.sqrt(variances.noise / a.gain) if params.threshold is None else params.threshold
-        return Point(least_squares(a, y, largest(x, threshold, math.ceil(0.8 * len(y)))))
+        support = largest(x, threshold, math.ceil(0.8 * len(y)))
+        return Point(least_squares(a, y, support)[0], support)

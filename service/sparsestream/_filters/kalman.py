@@ -1,6 +1,6 @@
 """`kalman`: the full-order Kalman filter, which knows nothing of sparsity."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.spec import Output
 from sparsestream._solvers.kalman import kalman_update
 
 
@@ -20,7 +21,7 @@ class Gaussian(NamedTuple):
 class FullOrder(Filter[P, Gaussian]):
     """x ← F x, P ← F P Fᴴ + Q; then K = P Aᴴ (A P Aᴴ + R)⁻¹, x ← x + K (y - A x), P ← (I - K A) P."""
 
-    outputs = ("x", "std")
+    outputs: ClassVar[tuple[Output, ...]] = ("x", "std")
 
     @classmethod
     def footprint(cls, n: int, m: int, params: P) -> int:

@@ -4,50 +4,23 @@ The paper offers two tests, on the innovation (IEN) and on the filtering error (
 an invertible map of the first, so each weighted by its own covariance they are the same number.
 """
 
-import math
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
-from scipy.special import gammainccinv
 
-from sparsestream._filters.base import Filter, Params
+from sparsestream._filters.additions import SupportParams, error_threshold, find_additions, first_support
+from sparsestream._filters.base import Filter
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.pointwise import largest, universal_threshold
 from sparsestream._filters.problem import Problem, Variances
 from sparsestream._filters.reduced import Reduced, first_prior
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import bad_session
-from sparsestream._protocol.schema import Count, Indices, NonNegative, Positive, Probability
-from sparsestream._solvers.convex import SolverName, solve_dantzig
-from sparsestream._solvers.linalg import energy, log_weight, plus_diagonal, whitener
+from sparsestream._protocol.schema import Count
+from sparsestream._solvers.linalg import plus_diagonal, whitener
 
 Window = Annotated[Count, Field(le=1000)]
-
-
-class SupportParams(Params):
-    """What `kf-cs` and `ls-cs` share."""
-
-    initial_support: Indices | None = None
-    """T₀, known or roughly known. By default, where `model.initial_mean` is not zero."""
-    false_alarm_rate: Probability = 0.02
-    """Sets the test's threshold: how often it fails when the support is right."""
-    dantzig_bound: Positive | None = None
-    """λ in (9), on the whitened error. By default 0.4 √(2 log N) times a whitened column's norm."""
-    addition_threshold: NonNegative | None = None
-    """α, for additions. By default, 1.5 times the deviation that noise gives a lone coefficient."""
-    deletion_threshold: NonNegative | None = None
-    """α, for deletions. By default, 3 times each coefficient's own deviation."""
-    max_additions: Count | None = None
-    """The most that one round of CS may add, largest first. By default M / 8."""
-    max_support: Count | None = None
-    """By default 0.7 M, so that the support stays observable."""
-    max_rounds: Annotated[Count, Field(le=100)] = 10
-    """Of CS and update, while the test fails."""
-    solver: SolverName = "fast"
-    """`cvxpy` solves the Dantzig selector as it is written, much more slowly."""
 
 
 class KfCsParams(SupportParams):
@@ -147,36 +120,6 @@ class KfCs(Filter[KfCsParams, State]):
             moving = ~now[posterior.support]
             posterior = posterior._replace(covariance=posterior.covariance * np.outer(moving, moving))
         return posterior, now
-
-
-def first_support(problem: Problem, params: SupportParams) -> Array:
-    if params.initial_support is None:
-        return problem.initial_support
-    if params.initial_support.max(initial=0) >= problem.size:
-        expected = f"indices from 0 to {problem.size - 1}"
-        raise bad_session("params.initial_support", expected, params.initial_support.max())
-    return np.unique(params.initial_support)
-
-
-def error_threshold(measurement: Measurement, params: SupportParams, fitted: int = 0) -> float:
-    """The quantile of χ² that a whitened error's energy passes at the false alarm rate."""
-    weight = log_weight(measurement.y.dtype)
-    return float(gammainccinv(weight * max(len(measurement.y) - fitted, 1), params.false_alarm_rate)) / weight
-
-
-def find_additions(a: LinearMap, white: Array, error: Array, support: Array, params: SupportParams) -> Array:
-    """(9): the Dantzig selector off the support, for an error that `white` whitens. Keeps the largest."""
-    m, n = a.shape
-    others = np.setdiff1d(np.arange(n), support, assume_unique=True)
-    room = min(params.max_additions or math.ceil(m / 8), (params.max_support or math.ceil(0.7 * m)) - len(support))
-    if room <= 0 or not len(others):
-        return others[:0]
-    columns = white @ a.columns(others)
-    norm = math.sqrt(energy(columns) / len(others))
-    bound = params.dantzig_bound or 0.4 * universal_threshold(a) * norm
-    found = solve_dantzig(params.solver, columns, white @ error, bound)
-    alpha = 1.5 / norm if params.addition_threshold is None else params.addition_threshold
-    return np.asarray(others[largest(found, alpha, room)])
 
 
 def _realign(recent: Array, old: Array, new: Array) -> Array:

@@ -5,17 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.base import Filter, P
+from sparsestream._filters.base import Filter, P, Params
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.convex import SolverName
 from sparsestream._solvers.linalg import plus_diagonal, whitener
+
+
+class ProgramParams(Params):
+    solver: SolverName = "fast"
+    """`cvxpy` solves the convex program as it is written, much more slowly."""
 
 
 class Point(NamedTuple):
     mean: Array
+    support: Array
+    drift: float = 0.0
+    """Frames of process noise since the last update."""
 
 
 class Pointwise(Filter[P, Point]):
@@ -27,13 +36,16 @@ class Pointwise(Filter[P, Point]):
         return 4 * m * n
 
     def start(self, first: Measurement, variances: Variances) -> Point:
-        return Point(self.problem.initial_mean)
+        return Point(self.problem.initial_mean, self.problem.initial_support)
 
     def predict(self, state: Point, steps: int, variances: Variances) -> Point:
-        return Point(self.problem.transition.move(state.mean, steps))
+        transition, on = self.problem.transition, np.zeros(self.problem.size, bool)
+        on[state.support] = True
+        support = np.flatnonzero(transition.move_support(on, steps))
+        return Point(transition.move(state.mean, steps), support, state.drift + transition.drift(steps))
 
     def belief(self, state: Point) -> Belief:
-        return Belief(state.mean, np.flatnonzero(state.mean))
+        return Belief(state.mean, state.support)
 
 
 def largest(values: Array, threshold: float, most: int) -> Array:
@@ -43,12 +55,12 @@ def largest(values: Array, threshold: float, most: int) -> Array:
     return np.sort(above[np.argsort(-size[above], kind="stable")[: max(most, 0)]])
 
 
-def least_squares(a: LinearMap, y: Array, support: Array) -> Array:
-    """The best fit that is zero off `support`."""
+def least_squares(a: LinearMap, y: Array, support: Array) -> tuple[Array, Array]:
+    """The best fit that is zero off `support`, and the variances that unit noise gives it there."""
     columns, x = a.columns(support), np.zeros(a.shape[1], y.dtype)
     white = whitener(plus_diagonal(columns.conj().T @ columns, 1e-12 * a.gain))
     x[support] = (white @ (y @ columns.conj())) @ white.conj()
-    return x
+    return x, np.sum(np.abs(white) ** 2, axis=0)
 
 
 def universal_threshold(a: LinearMap) -> float:

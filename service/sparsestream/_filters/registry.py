@@ -2,12 +2,22 @@
 
 from typing import Any
 
+from sparsestream._filters.amp import Amp
 from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.cs import Cs
+from sparsestream._filters.cskf import Cskf
+from sparsestream._filters.cskf_krylov import CskfKrylov
 from sparsestream._filters.field_kf.filter import FieldKf
 from sparsestream._filters.genie import Genie
+from sparsestream._filters.ist import Ist
 from sparsestream._filters.kalman import Kalman
 from sparsestream._filters.kf_cs import KfCs
+from sparsestream._filters.ls_cs import LsCs
+from sparsestream._filters.modified_cs import ModCs, RegModCs, WeightedL1
+from sparsestream._filters.pafimocs import Pafimocs
+from sparsestream._filters.pf import Pf
+from sparsestream._filters.pf_mt import PfMt
+from sparsestream._filters.sf_kf import SfKf
 from sparsestream._filters.sparse_ep.filter import SparseEp
 from sparsestream._protocol.errors import bad_session, brief, suggestion
 from sparsestream._protocol.spec import SessionSpec
@@ -17,7 +27,19 @@ _ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
     SparseEp,
     FieldKf,
     KfCs,
+    Cskf,
+    CskfKrylov,
+    SfKf,
+    Pafimocs,
+    Pf,
+    PfMt,
+    RegModCs,
+    ModCs,
+    WeightedL1,
+    LsCs,
     Cs,
+    Ist,
+    Amp,
     Kalman,
     Genie,
 )

@@ -45,6 +45,13 @@ class Transition:
         gain = np.abs(self.power(steps)) ** 2
         return np.asarray(gain @ variance if self.is_matrix else gain * variance)
 
+    def move_support(self, on: Array, steps: int) -> Array:
+        """The same for a mask: a matrix switches on each coefficient that it mostly feeds from those that are on."""
+        if not self.is_matrix:
+            return on
+        gain = np.abs(self.power(steps)) ** 2
+        return np.asarray((gain / np.maximum(gain.max(axis=1, keepdims=True), 1e-300)) @ on >= 0.5)
+
     def drift(self, steps: int) -> float:
         """How many frames' worth of process noise is left after `steps`. For a matrix, all of them."""
         if steps <= 1:

@@ -34,11 +34,15 @@ def kalman_update(mean: Array, covariance: Array, a: Array, y: Array, noise: flo
 
 def condition(mean: Array, covariance: Array, cross: Array, innovation: Array) -> Update:
     """The update, given A P and the innovation, both whitened by the innovation's covariance."""
-    shrunk = cross.conj().T @ cross
+    return Update(mean + innovation @ cross.conj(), shrink(covariance, cross), energy(innovation))
+
+
+def shrink(covariance: Array, rows: Array) -> Array:
+    """P − rowsᴴ rows"""
+    shrunk = rows.conj().T @ rows
     np.subtract(covariance, shrunk, out=shrunk)
-    if shrunk.dtype.kind == "c":  # the real product is symmetric to the last bit; the complex one is not
-        shrunk = (shrunk + shrunk.conj().T) / 2
-    return Update(mean + innovation @ cross.conj(), shrunk, energy(innovation))
+    # The real product is symmetric to the last bit; the complex one is not.
+    return np.asarray((shrunk + shrunk.conj().T) / 2 if shrunk.dtype.kind == "c" else shrunk)
 
 
 @kernel

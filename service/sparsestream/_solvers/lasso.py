@@ -11,7 +11,6 @@ from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.compiled import abs2, kernel
 
-_TOLERANCE = 1e-5  # of the largest weight: how far a gradient may be from optimal
 _MOST_SWEEPS = 2000
 _CONTINUATION = 0.3
 
@@ -20,10 +19,18 @@ class Penalty(NamedTuple):
     weight: Array
     ridge: Array
     centre: Array
+    tolerance: float = 1e-5
+    """How far a gradient may be from optimal, as a share of the largest weight."""
 
     @classmethod
     def l1(cls, weight: Array, dtype: np.dtype) -> "Penalty":
         return cls(weight, np.zeros(len(weight)), np.zeros(len(weight), dtype))
+
+
+def soft_threshold(values: Array, threshold: Array | float) -> Array:
+    """Each value, moved towards zero by `threshold` but not past it."""
+    size = np.abs(values)
+    return np.asarray(values * (np.maximum(size - threshold, 0) / np.maximum(size, 1e-300)))
 
 
 def lasso(a: LinearMap, y: Array, penalty: Penalty, start: Array | None = None) -> Array:
@@ -35,11 +42,11 @@ def lasso(a: LinearMap, y: Array, penalty: Penalty, start: Array | None = None) 
 
 @kernel
 def _descend(
-    columns: Array, energy: Array, residual: Array, x: Array, weight: Array, ridge: Array, centre: Array
+    columns: Array, energy: Array, residual: Array, x: Array, weight: Array, ridge: Array, centre: Array, share: float
 ) -> None:
     """Lower the weights in stages from where no new coefficient enters: with few in play, sweeps are cheap."""
     pull, level = np.abs(columns @ np.conj(residual)), 1.0
-    tolerance = _TOLERANCE * max(weight.max(), 1e-6 * pull.max())
+    tolerance = share * max(weight.max(), 1e-6 * pull.max())
     for i in range(len(x)):
         if weight[i] > 0 and x[i] == 0:
             level = max(level, pull[i] / weight[i])

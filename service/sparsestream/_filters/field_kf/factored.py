@@ -102,7 +102,7 @@ def _absorb(own: Array, shared: Array, kept: int) -> Array:
 
 @kernel
 def _level_variance(own: Array, shared: Array) -> Array:
-    variance = own[LEVEL, LEVEL].copy()
+    variance: Array = own[LEVEL, LEVEL].copy()
     for i in range(len(variance)):
         for loading in shared[LEVEL, i]:
             variance[i] += abs2(loading)

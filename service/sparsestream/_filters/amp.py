@@ -1,0 +1,61 @@
+"""`amp`: Donoho, Maleki and Montanari, "Message-passing algorithms for compressed sensing", on each frame alone."""
+
+import math
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtr
+
+from sparsestream._filters.base import Params
+from sparsestream._filters.pointwise import Point, Pointwise
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.schema import Count, Positive
+from sparsestream._solvers.lasso import soft_threshold
+from sparsestream._solvers.linalg import energy
+
+
+class AmpParams(Params):
+    threshold_factor: Positive | None = None
+    """λ: the soft threshold, in deviations of the residual. By default, the minimax value for M / N."""
+    iterations: Annotated[Count, Field(le=100_000)] = 100
+    """The most that are run."""
+
+
+class Amp(Pointwise[AmpParams]):
+    """x ← η(x + Aᴴ z; λ σ) and z ← y − A x + z N ⟨η′⟩ / M.
+
+    It assumes a matrix of independent entries. On others it can diverge, and then its steps are damped.
+    """
+
+    name = "amp"
+    summary = "A baseline: each frame alone, by approximate message passing."
+    params_type = AmpParams
+    needs = frozenset()
+
+    def update(self, state: Point, measurement: Measurement, variances: Variances) -> Point:
+        a, y, m = measurement.a, measurement.y, len(measurement.y)
+        factor = self.params.threshold_factor or _minimax_threshold(m / a.shape[1])
+        x, z, damping = np.zeros_like(state.mean), y, 1.0
+        for _ in range(self.params.iterations):
+            seen, threshold = x + a.adjoint(z) / a.gain, factor * math.sqrt(energy(z) / m / a.gain)
+            sparse = soft_threshold(seen, threshold)
+            passed = np.abs(seen[sparse != 0])
+            slope = np.sum(1 - threshold / (2 * passed)) if y.dtype.kind == "c" else len(passed)
+            x, before = x + damping * (sparse - x), x
+            z = z + damping * (y - a.forward(x) + z * (slope / m - 1))
+            if energy(z) > 10 * energy(y):
+                x, z, damping = np.zeros_like(x), y, damping / 2
+            elif energy(x - before) <= 1e-10 * energy(x):
+                break
+        return Point(x, np.flatnonzero(x))
+
+
+@lru_cache(maxsize=256)
+def _minimax_threshold(ratio: float) -> float:
+    """The λ with which state evolution recovers the most non-zeros."""
+    z = np.linspace(0.05, 5, 100)
+    risk = (1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    return float(z[np.argmax((1 - 2 * risk / min(ratio, 0.9)) / (1 + z**2 - 2 * risk))])

@@ -1,0 +1,99 @@
+"""`cskf`: the CS-embedded Kalman filter. Numbers in brackets are equations of Carmi, Gurfil and Kanevsky,
+"A Simple Method for Sparse Signal Recovery from Noisy Observations Using Kalman Filtering".
+"""
+
+import math
+from typing import Annotated, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from sparsestream._filters.base import Params
+from sparsestream._filters.kalman import FullOrder, Gaussian
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.schema import Count, Positive
+from sparsestream._solvers.compiled import abs2, kernel
+from sparsestream._solvers.kalman import shrink
+
+_BATCH = 128  # rank-one updates that are applied to the covariance at once
+
+
+class CskfParams(Params):
+    iterations: Annotated[Count, Field(le=100_000)] | None = None
+    """N_τ: each update is followed by N_τ − 1 pseudo-measurements. By default 100, and up to 800 at low noise."""
+    pseudo_noise_std: Positive | None = None
+    """√R_ε, or σ: the smaller, the harder each pulls towards zero. By default it follows the signal and its steps."""
+
+
+P = TypeVar("P", bound=CskfParams)
+
+
+class Embedded(FullOrder[P]):
+    """A full filter, (12) and (13), and then the pseudo-measurement 0 = sign(x)ᴴ x − ε, again and again."""
+
+    def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
+        mean, covariance = self.measurement_update(state, measurement, variances)
+        iterations = self.params.iterations or self._usual_iterations(measurement, variances)
+        pseudo_noise = self._pseudo_noise(mean, iterations, variances)
+        for done in range(1, iterations, _BATCH):
+            mean, gains = _pseudo_measure(mean, covariance, pseudo_noise, min(_BATCH, iterations - done))
+            covariance = shrink(covariance, gains.conj())  # (14d)
+        return Gaussian(mean, covariance)
+
+    def measurement_update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
+        return super().update(state, measurement, variances)
+
+    def _pseudo_noise(self, mean: Array, iterations: int, variances: Variances) -> float:
+        """Together the iterations act as an ℓ1 penalty of N_τ |x|₁ / R_ε. The default is near one over a step."""
+        if self.params.pseudo_noise_std is not None:
+            return self.params.pseudo_noise_std**2
+        size = np.abs(mean)
+        step = max(math.sqrt(variances.process.mean()), float(size.max()) / 50)
+        return 8 * math.sqrt(iterations) * float(size.sum()) * step + 1e-300
+
+    def _usual_iterations(self, measurement: Measurement, variances: Variances) -> int:
+        """Each pseudo-measurement leaves a jitter, and the cleaner the frames, the finer that must be."""
+        clarity = float(variances.process.mean()) * measurement.a.gain / variances.noise
+        return int(np.clip(20 * clarity**0.4, 100, 800))
+
+
+class Cskf(Embedded[CskfParams]):
+    name = "cskf"
+    summary = "Carmi et al.'s CSKF: a full Kalman filter, with the ℓ1 norm as a repeated pseudo-measurement."
+    params_type = CskfParams
+
+
+@kernel
+def _pseudo_measure(mean: Array, covariance: Array, pseudo_noise: float, count: int) -> tuple[Array, Array]:
+    """(14a) to (14c), `count` times. The covariance at each is P less the outer products of the rows returned."""
+    mean, gains = mean.copy(), np.zeros((count, len(mean)), mean.dtype)
+    sign, change, reach = np.zeros_like(mean), np.zeros_like(mean), np.zeros_like(mean)
+    for step in range(count):
+        for i in range(len(mean)):
+            new = mean[i] / abs(mean[i]) if abs2(mean[i]) > 0 else 1 + 0 * mean[i]
+            change[i], sign[i] = new - sign[i], new
+        _add_rows(reach, covariance, change)  # reach = P sign
+        cross, row = reach.copy(), np.conj(sign)
+        if step:
+            cross -= np.conj(gains[:step] @ row) @ gains[:step]
+        spread = max((row * cross).sum().real, 0.0) + pseudo_noise
+        mean -= cross * ((row * mean).sum() * (1 / spread))
+        gains[step] = cross * (1 / np.sqrt(spread))
+    return mean, gains
+
+
+@kernel
+def _add_rows(total: Array, covariance: Array, change: Array) -> None:
+    """total += P change. Most signs stay as they were, so only some rows are read, four at a time."""
+    rows = np.flatnonzero(change)
+    whole = len(rows) - len(rows) % 4
+    for k in range(0, whole, 4):
+        a, b, c, d = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        wa, wb, wc, wd = np.conj(change[a]), np.conj(change[b]), np.conj(change[c]), np.conj(change[d])
+        pa, pb, pc, pd = covariance[a], covariance[b], covariance[c], covariance[d]
+        for j in range(len(total)):
+            total[j] += np.conj(wa * pa[j] + wb * pb[j] + wc * pc[j] + wd * pd[j])
+    for i in rows[whole:]:
+        total += change[i] * np.conj(covariance[i])

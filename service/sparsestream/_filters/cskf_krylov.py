@@ -1,0 +1,47 @@
+"""`cskf-krylov`: the CSKF with its measurement update by conjugate gradients.
+
+Numbers in brackets are equations of Kanevsky et al., "Kalman Filtering for Compressed Sensing".
+"""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sparsestream._filters.cskf import CskfParams, Embedded
+from sparsestream._filters.kalman import Gaussian
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.schema import Count, Probability
+from sparsestream._solvers.krylov import conjugate_gradients
+from sparsestream._solvers.linalg import plus_diagonal
+
+
+class KrylovParams(CskfParams):
+    iterations: Annotated[Count, Field(le=100_000)] | None = 1000
+    """N_τ, as in the paper's experiment: each update is followed by N_τ − 1 pseudo-measurements."""
+    cg_tolerance: Probability = 1e-3
+    """The relative residual at which conjugate gradients stop."""
+    cg_iterations: Annotated[Count, Field(le=100_000)] = 200
+    """The most that they may take."""
+
+
+class CskfKrylov(Embedded[KrylovParams]):
+    name = "cskf-krylov"
+    summary = "Kanevsky et al.'s CSKF: the same filter, with conjugate gradients in place of a matrix inverse."
+    params_type = KrylovParams
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: KrylovParams) -> int:
+        return super().footprint(n, m, params) + 5 * m * n
+
+    def measurement_update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
+        (mean, covariance), a = state, measurement.a.matrix
+        cross = a @ covariance
+        spread = plus_diagonal(cross @ a.conj().T, variances.noise)  # (17), formed once for all N + 1 solves
+        targets = np.column_stack([cross, measurement.y - a @ mean])  # (21) and (18)
+        solved, residual = conjugate_gradients(spread, targets, self.params.cg_tolerance, self.params.cg_iterations)
+        mean = mean + solved[:, -1] @ cross.conj()  # (19)
+        # (20), and a term that is zero for an exact solve. With it, P stays positive for an inexact one.
+        covariance = covariance - cross.conj().T @ solved[:, :-1] - solved[:, :-1].conj().T @ residual[:, :-1]
+        return Gaussian(mean, (covariance + covariance.conj().T) / 2)

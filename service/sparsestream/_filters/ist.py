@@ -1,0 +1,56 @@
+"""`ist`: iterative soft thresholding of each frame alone.
+
+Tuned as Maleki and Donoho recommend in "Optimally Tuned Iterative Reconstruction Algorithms for Compressed Sensing".
+"""
+
+import math
+from statistics import NormalDist
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sparsestream._filters.base import Params
+from sparsestream._filters.pointwise import Point, Pointwise
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.schema import Count, Positive, Probability
+from sparsestream._solvers.lasso import soft_threshold
+from sparsestream._solvers.linalg import energy
+
+
+class IstParams(Params):
+    relaxation: Positive = 0.6
+    """κ: the step, for columns of unit norm. It is halved whenever the iteration diverges."""
+    false_alarm_rate: Probability | None = None
+    """FAR: the share of pure interference that passes the threshold. By default, the tuned value for M / N."""
+    iterations: Annotated[Count, Field(le=100_000)] = 300
+    """The most that are run."""
+
+
+class Ist(Pointwise[IstParams]):
+    """x ← η(x + κ Aᴴ(y − A x); t), with t set by the median size of that step."""
+
+    name = "ist"
+    summary = "A baseline: each frame alone, by optimally tuned iterative soft thresholding."
+    params_type = IstParams
+    needs = frozenset()
+
+    def update(self, state: Point, measurement: Measurement, variances: Variances) -> Point:
+        a, y, params = measurement.a, measurement.y, self.params
+        ratio = min(max(a.shape[0] / a.shape[1], 0.03), 1.0)
+        rate = params.false_alarm_rate or 0.11 * ratio**2 + 0.37 * ratio - 0.005  # the authors' fit
+        if y.dtype.kind == "c":
+            over_median = math.sqrt(math.log(rate) / math.log(0.5))
+        else:
+            over_median = NormalDist().inv_cdf(1 - rate / 2) / NormalDist().inv_cdf(0.75)
+        x, residual, step = np.zeros_like(state.mean), y, params.relaxation / a.gain
+        for _ in range(params.iterations):
+            move = step * a.adjoint(residual)
+            x, before = soft_threshold(x + move, over_median * float(np.median(np.abs(move)))), x
+            residual = y - a.forward(x)
+            if energy(residual) > 2 * energy(y):
+                x, residual, step = np.zeros_like(x), y, step / 2
+            elif energy(x - before) <= 1e-10 * energy(x):
+                break
+        return Point(x, np.flatnonzero(x))

@@ -1,0 +1,94 @@
+"""`mod-cs`, `weighted-l1` and `reg-mod-cs`: one convex program on the last support T, with terms added.
+
+As Das and Vaswani state it in "Particle Filtered Modified-CS (PaFiMoCS) for tracking signal sequences":
+
+    minimise  |y − A x|²  +  γ |x off T|₁  +  γ′ |x on T|₁  +  λ |(x − last x) on T|²
+"""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+from pydantic import StrictBool
+
+from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.schema import NonNegative, Positive
+from sparsestream._solvers.convex import solve_lasso
+from sparsestream._solvers.lasso import Penalty
+
+
+class ModCsParams(ProgramParams):
+    sparsity_weight: Positive | None = None
+    """γ, on the ℓ1 norm off the support. By default 2.5 noise deviations times a column's norm."""
+    support_threshold: NonNegative | None = None
+    """α: the support is what lies above it. By default 3 times the deviation that noise gives a lone coefficient."""
+
+    def penalty(self, a: LinearMap, on: Array, last: Array, variances: Variances, drift: float) -> Penalty:
+        """The program's terms, halved, for the support marked by `on`."""
+        gamma = self.sparsity_weight or 2.5 * math.sqrt(variances.noise * a.gain)
+        return Penalty.l1(gamma / 2 * ~on, last.dtype)
+
+    def threshold(self, a: LinearMap, noise: float) -> float:
+        return 3 * math.sqrt(noise / a.gain) if self.support_threshold is None else self.support_threshold
+
+    def support(self, x: Array, a: LinearMap, noise: float) -> Array:
+        """Below M, or the next frame's program would have no unique answer."""
+        return largest(x, self.threshold(a, noise), math.ceil(0.8 * a.shape[0]))
+
+
+class WeightedParams(ModCsParams):
+    support_weight: NonNegative | None = None
+    """γ′, on the ℓ1 norm on the support. By default γ / 5."""
+
+    def penalty(self, a: LinearMap, on: Array, last: Array, variances: Variances, drift: float) -> Penalty:
+        half = super().penalty(a, np.zeros_like(on), last, variances, drift).weight
+        inside = half / 5 if self.support_weight is None else self.support_weight / 2
+        return Penalty.l1(np.where(on, inside, half), last.dtype)
+
+
+class RegModCsParams(ModCsParams):
+    change_weight: NonNegative | None = None
+    """λ, on the squared change since the last frame. By default the noise's variance over a step's."""
+    change_off_support: StrictBool = False
+    """Whether λ also holds off the support, as on the slides of the particle filters."""
+
+    def penalty(self, a: LinearMap, on: Array, last: Array, variances: Variances, drift: float) -> Penalty:
+        step = drift * variances.process if drift else variances.initial
+        natural = variances.noise / (step + 1e-3 * variances.noise / a.gain)
+        ridge = (natural if self.change_weight is None else self.change_weight) * (on | self.change_off_support)
+        return Penalty(super().penalty(a, on, last, variances, drift).weight, ridge, last)
+
+
+P = TypeVar("P", bound=ModCsParams)
+
+
+class _Modified(Pointwise[P]):
+    def update(self, state: Point, measurement: Measurement, variances: Variances) -> Point:
+        a, params, on = measurement.a, self.params, np.zeros(self.problem.size, bool)
+        on[state.support] = True
+        penalty = params.penalty(a, on, state.mean, variances, state.drift)
+        x = solve_lasso(params.solver, a, measurement.y, penalty, state.mean * on)
+        return Point(x, params.support(x, a, variances.noise))
+
+
+class ModCs(_Modified[ModCsParams]):
+    name = "mod-cs"
+    summary = "Modified-CS: the lasso, with no penalty on the last frame's support."
+    params_type = ModCsParams
+
+
+class WeightedL1(_Modified[WeightedParams]):
+    name = "weighted-l1"
+    summary = "The lasso, with a smaller penalty on the last frame's support."
+    params_type = WeightedParams
+
+
+class RegModCs(_Modified[RegModCsParams]):
+    name = "reg-mod-cs"
+    summary = "Regularised modified-CS: modified-CS that also holds the values near the last frame's."
+    params_type = RegModCsParams
+    needs = frozenset({"noise", "process", "initial"})

@@ -1,0 +1,19 @@
+"""`pafimocs`: Das and Vaswani, "Particle Filtered Modified-CS (PaFiMoCS) for tracking signal sequences"."""
+
+import numpy as np
+
+from sparsestream._filters.pf_mt import PfMt
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.arrays import Array
+
+
+class Pafimocs(PfMt):
+    """PF-MT with a step 3: each particle's support is read off its own solution."""
+
+    name = "pafimocs"
+    summary = "Das and Vaswani's PaFiMoCS: particles guess changes of support, and modified-CS corrects each guess."
+
+    def next_support(self, values: Array, sampled: Array, measurement: Measurement, variances: Variances) -> Array:
+        """N = {j : |x_j| > α}"""
+        return np.asarray(np.abs(values) > self.params.threshold(measurement.a, variances.noise))

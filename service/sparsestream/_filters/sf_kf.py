@@ -1,0 +1,60 @@
+"""`sf-kf`: the sparsity-fused Kalman filter. Numbers in brackets are equations of Algorithm 1 in Ding, Chen and
+Wassell, "Sparsity-fused Kalman Filtering for Reconstruction of Dynamic Sparse Signals".
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from sparsestream._filters.base import Params
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.kalman import FullOrder, Gaussian
+from sparsestream._filters.problem import Variances
+from sparsestream._operators.base import Measurement
+from sparsestream._protocol.schema import Count, Positive
+from sparsestream._solvers.lasso import soft_threshold
+from sparsestream._solvers.linalg import energy, plus_diagonal, whitener
+
+
+class SfKfParams(Params):
+    threshold_factor: Positive = 2.0
+    """γ: the soft threshold, in units of the estimate's root mean square deviation."""
+    iterations: Annotated[Count, Field(le=10_000)] = 5
+    """N_τ: rounds of thresholding and fusion. The paper runs 100, but the error does not fall after the first few."""
+
+
+class SfKf(FullOrder[SfKfParams]):
+    name = "sf-kf"
+    summary = "Ding et al.'s sparsity-fused filter: a full Kalman filter, fused with a prior from soft thresholding."
+    params_type = SfKfParams
+    outputs = ("x", "support", "std")
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: SfKfParams) -> int:
+        return super().footprint(n, m, params) + 4 * n * n
+
+    def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
+        a, y, n, params = measurement.a, measurement.y, self.problem.size, self.params
+        mean, covariance = super().update(state, measurement, variances)  # (15) to (17)
+        x, variance = mean, float(covariance.trace().real)
+        if variance <= 0:
+            return Gaussian(mean, covariance)
+        # (21) to (23) add T⁻¹ to the precision. Where T is zero so is x, which leaves a small solve.
+        white = whitener(plus_diagonal(covariance.copy(), 1e-13 * variance))
+        precision = white.conj().T @ white
+        information = precision @ mean
+        for _ in range(params.iterations):
+            threshold = params.threshold_factor * math.sqrt(variance / n)  # (18)
+            sparse = soft_threshold(x + a.adjoint(y - a.forward(x)) / a.gain, threshold)  # (19), (20)
+            on = np.flatnonzero(sparse)
+            root = whitener(plus_diagonal(precision.take(on, 0).take(on, 1), np.abs(sparse[on]) ** -2))
+            x, variance = np.zeros_like(x), energy(root)
+            x[on] = (root @ information[on]) @ root.conj()
+        covariance = np.zeros_like(covariance)
+        covariance[np.ix_(on, on)] = root.conj().T @ root
+        return Gaussian(x, covariance)
+
+    def belief(self, state: Gaussian) -> Belief:
+        return Belief(state.mean, np.flatnonzero(state.mean), covariance=state.covariance)
