@@ -8,9 +8,10 @@ from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.convex import solve_lasso
+from sparsestream._solvers.lasso import Penalty
 from sparsestream._solvers.linalg import log_weight
 
-_TOLERANCE = 1e-2  # far inside the noise, and the particles differ by much more
+_TOLERANCE = 2e-2  # far inside the noise, and the particles differ by much more
 
 
 class ModeTrackingParams(ParticleParams, RegModCsParams):
@@ -44,10 +45,10 @@ class PfMt(ParticleFilter[ModeTrackingParams]):
         """Equal particles share one solve, and each solve starts from the one before."""
         a, params, values = measurement.a, self.params, np.empty_like(cloud.values)
         repeats = (on[1:] == on[:-1]).all(axis=1) & (cloud.values[1:] == cloud.values[:-1]).all(axis=1)
+        weight, ridge, centre, _ = params.penalty(a, on, cloud.values, variances, cloud.drift)
         x = cloud.values[0]
         for k in range(len(values)):
             if not (k and repeats[k - 1]):
-                penalty = params.penalty(a, on[k], cloud.values[k], variances, cloud.drift)
-                x = solve_lasso(params.solver, a, measurement.y, penalty._replace(tolerance=_TOLERANCE), x)
+                x = solve_lasso(params.solver, a, measurement.y, Penalty(weight[k], ridge[k], centre[k], _TOLERANCE), x)
             values[k] = x
         return values

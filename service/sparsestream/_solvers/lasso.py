@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
-from sparsestream._solvers.compiled import abs2, kernel
 
 _MOST_SWEEPS = 2000
 _CONTINUATION = 0.3
@@ -24,7 +24,7 @@ class Penalty(NamedTuple):
 
     @classmethod
     def l1(cls, weight: Array, dtype: np.dtype) -> "Penalty":
-        return cls(weight, np.zeros(len(weight)), np.zeros(len(weight), dtype))
+        return cls(weight, np.zeros(weight.shape), np.zeros(weight.shape, dtype))
 
 
 def soft_threshold(values: Array, threshold: Array | float) -> Array:

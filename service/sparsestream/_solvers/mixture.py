@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._protocol.arrays import Array
-from sparsestream._solvers.compiled import abs2, kernel
 
 _NEGLIGIBLE = 200.0  # nats
 

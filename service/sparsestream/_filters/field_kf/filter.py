@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2
 from sparsestream._filters.base import Params, SelfTuning
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.field_kf.factored import LEVEL, RANK, SLOPE, Factored, observe
@@ -20,7 +21,6 @@ from sparsestream._filters.transition import Transition
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.select import Selection
 from sparsestream._protocol.arrays import Array
-from sparsestream._solvers.compiled import abs2
 
 _TREND = Transition(np.array([[1.0, 1.0], [0.0, 0.95]]))
 _OWN_SLOPE, _SHARED_SLOPE = 0.01, 0.015  # variance of a slope's step, over that of a level's

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.field_kf.factored import Innovations
 from sparsestream._protocol.arrays import Array
-from sparsestream._solvers.compiled import abs2, kernel
 
 SPAN = 20  # frames
 _MEMORY = 20  # spans

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Problem, Variances
 from sparsestream._filters.sparse_ep.noise import Noise
@@ -18,7 +19,6 @@ from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.active_set import fit_active_set
 from sparsestream._solvers.cavities import cavity_solver
-from sparsestream._solvers.compiled import abs2, kernel
 from sparsestream._solvers.ep import Propagation
 from sparsestream._solvers.gibbs import Chain, average
 from sparsestream._solvers.linalg import energy
