@@ -4,6 +4,7 @@ import sys
 
 from numba.core.dispatcher import Dispatcher
 
+from imaging import filmed, moving_disc, scanned
 from sparsestream._filters.registry import FILTERS
 from sparsestream._sessions.warm_up import warm_up
 from support import field, walk
@@ -23,4 +24,6 @@ for is_complex in False, True:
             walk(is_complex=is_complex, steps=3, s=12).estimates(name)
     walk(is_complex=is_complex, n=600, m=100, s=40, steps=3).estimates()
     field(is_complex=is_complex).estimates()
+    filmed(moving_disc(steps=6) * (1j if is_complex else 1)).estimates()
+    scanned(moving_disc(steps=6), coils=2, complex=is_complex).estimates()
 sys.exit("\n".join(map(str, signatures() - loaded)) or 0)

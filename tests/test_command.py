@@ -14,23 +14,25 @@ def run(*arguments):
 
 
 def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
-    result = run("demo", "--frames", "150", "--no-browser", "--port", "0")
+    result = run("demo", "--frames", "100", "--no-browser", "--port", "0")
     assert result.returncode == 0, result.stderr
-    errors = [float(mse) for mse in re.findall(r" 150 +(\S+)", result.stdout)]
-    assert len(errors) == 6
+    errors = [float(mse) for mse in re.findall(r" 100 +(\S+)", result.stdout)]
+    assert len(errors) == 10
     assert all(ours < baseline for ours, baseline in zip(errors[::2], errors[1::2], strict=True))
 
 
 @pytest.mark.parametrize(
     ("arguments", "algorithm"),
     [
-        (["--algorithm", "genie", "--size", "64"], "genie"),
-        (["intel", "--share", "0.3"], "field-kf"),
-        (["intel-projections", "--measurements", "20"], "sparse-ep"),
+        (["camera", "--size", "32", "--algorithm", "zero-fill"], "zero-fill"),
+        (["mri", "--size", "45", "--coils", "2", "--speedup", "3"], "image-kf"),
+        (["sensor", "--algorithm", "genie", "--size", "64"], "genie"),
+        (["sensor", "intel", "--share", "0.3"], "field-kf"),
+        (["sensor", "intel-projections", "--measurements", "20"], "sparse-ep"),
     ],
 )
-def test_the_sensor_streams_to_a_server(url, client, arguments, algorithm):
-    result = run("sensor", *arguments, "--url", url, "--frames", "5", "--rate", "200", "--name", "[b]mine")
+def test_each_instrument_streams_to_a_server(url, client, arguments, algorithm):
+    result = run(*arguments, "--url", url, "--frames", "5", "--rate", "200", "--name", "[b]mine")
     assert result.returncode == 0, result.stderr
     [session] = client.sessions()
     assert (session["name"], session["algorithm"], session["next_seq"]) == ("[b]mine", algorithm, 5)

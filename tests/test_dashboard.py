@@ -1,9 +1,11 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from imaging import moving_disc, scanned
 from support import walk
 
 pytestmark = pytest.mark.slow
@@ -55,6 +57,20 @@ def test_choosing_a_session_shows_it(page, url, client):
     page.get_by_role("link", name="second").press("Enter")
     expect(page.get_by_role("heading", name="second · field-kf")).to_be_visible()
     wait_for_points(page, "signal", 4)
+
+
+def test_pictures_are_drawn_live(page, url, client):
+    case = scanned(moving_disc((24, 40), steps=2))
+    session = client.create_session(case.signal, case.operator, outputs=["x", "std"])
+    session.step(**case.frames[0])
+    page.goto(url)
+    expect(page.locator("#pictures figcaption")).to_have_text(["Estimate", "Uncertainty ×5"])
+    session.step(**case.frames[1], truth=case.truth[1])
+    expect(page.locator("#pictures figcaption")).to_have_text(["Truth", "Estimate", "Error ×5", "Uncertainty ×5"])
+    grey = page.get_by_role("img", name="Truth").evaluate(
+        "canvas => [...canvas.getContext('2d').getImageData(0, 0, 40, 24).data].filter((_, i) => i % 4 === 0)"
+    )
+    assert np.corrcoef(grey, case.truth[1].ravel())[0, 1] > 0.99
 
 
 def test_the_api_page_works_with_no_internet(page, url):

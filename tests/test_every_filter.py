@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from imaging import filmed, moving_disc
 from sparsestream import SparseStreamError
 from sparsestream._filters.registry import FILTERS
 from support import assert_close, field, walk
@@ -16,7 +17,11 @@ FAILING = {"kalman", "pf"}
 
 
 def case_for(name, **options):
-    return walk(**options) if "dense" in FILTERS[name].operators else field(**options)
+    if "dense" in FILTERS[name].operators:
+        return walk(**options)
+    if "select" in FILTERS[name].operators:
+        return field(**options)
+    return filmed(moving_disc(steps=12) * (1j if options.get("is_complex") else 1))
 
 
 def told(name, case):
@@ -120,7 +125,7 @@ def test_it_gives_the_outputs_and_state_that_it_lists(name):
     assert (last.support is not None) == ("support" in FILTERS[name].outputs)
     assert (last.std is not None) == ("std" in FILTERS[name].outputs)
     assert last.std is None or (last.std.shape == last.x.shape and np.isfinite(last.std).all())
-    assert_close(tracker.state()["mean"], last.x)
+    assert_close(tracker.state()["mean"], last.x.ravel())
 
 
 def test_every_parameter_is_described_and_has_a_default(name):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from sparsestream._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from sparsestream._operators.plans import line_plan, pattern_plan
     from sparsestream._protocol.errors import SparseStreamError
     from sparsestream._protocol.estimate import Estimate
     from sparsestream._sessions.fitting import fit_model
@@ -19,6 +20,8 @@ else:
         SparseStreamError="._protocol.errors",
         Tracker="._sessions.tracker",
         fit_model="._sessions.fitting",
+        line_plan="._operators.plans",
+        pattern_plan="._operators.plans",
     )
 
-__all__ = ["Estimate", "SparseStreamError", "Tracker", "fit_model"]
+__all__ = ["Estimate", "SparseStreamError", "Tracker", "fit_model", "line_plan", "pattern_plan"]

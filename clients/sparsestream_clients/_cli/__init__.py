@@ -7,12 +7,13 @@ import typer
 
 from sparsestream._protocol.errors import SparseStreamError
 from sparsestream_clients._cli.demo import demo
+from sparsestream_clients._cli.imagers import camera, mri
 from sparsestream_clients._cli.reproduce import reproduce
 from sparsestream_clients._cli.sensor import sensor
 from sparsestream_clients._cli.serve import serve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in demo, serve, sensor, reproduce:
+for command in demo, serve, sensor, camera, mri, reproduce:
     app.command()(command)
 
 

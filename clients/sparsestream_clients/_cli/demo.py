@@ -10,7 +10,7 @@ from sparsestream_clients._cli.options import Frames
 from sparsestream_clients._cli.serve import prepare
 
 _USUAL_PORT = 8000
-_RATE = 20.0
+_RATE = 10.0
 
 
 def demo(
@@ -19,7 +19,7 @@ def demo(
     port: Annotated[int | None, Option(min=0, max=65535, help="[default: 8000, or any if that is taken]")] = None,
     rate: Annotated[
         float | None,
-        Option(min=0, help="Frames a second.  [default: 20; with --frames and --no-browser, no limit]"),
+        Option(min=0, help="Frames a second.  [default: 10; with --frames and --no-browser, no limit]"),
     ] = None,
 ) -> None:
     """Start a server, and run real and synthetic streams through it, each beside a baseline."""
@@ -29,8 +29,10 @@ def demo(
     from sparsestream._api.server import Server
     from sparsestream_clients._cli.status import play
     from sparsestream_clients._client import Client
-    from sparsestream_clients._instruments import sensors
+    from sparsestream_clients._instruments import imagers, sensors
+    from sparsestream_clients._instruments.pictures import read_pictures
     from sparsestream_clients._instruments.run import Run
+    from sparsestream_clients._instruments.stream import DATA
 
     try:
         server = Server("127.0.0.1", _USUAL_PORT if port is None else port, Limits())
@@ -40,7 +42,13 @@ def demo(
         server = Server("127.0.0.1", 0, Limits())
     prepare(server)
     with server.in_background() as url, Client(url) as client:
-        streams = sensors.intel_nodes(), sensors.random_walk(), sensors.intel_projections()
+        streams = (
+            sensors.intel_nodes(),
+            sensors.random_walk(),
+            sensors.intel_projections(),
+            imagers.camera(read_pictures(DATA / "walker.npz")),
+            imagers.scanner(read_pictures(DATA / "cardiac_cine.npz", 128)),
+        )
         runs = [Run(client, stream, algorithm) for stream in streams for algorithm in ("auto", stream.baseline)]
         echo(f"Dashboard at {url}  (Ctrl-C stops)")
         if browser:  # on a thread, as some browsers do not return until they are closed

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
 
+DATA = Path(__file__).parent.parent / "_data"
 FrameFields = dict[str, Any]
 
 
@@ -30,7 +31,7 @@ class Stream:
 
 def shipped(name: str, key: str) -> Array:
     """An array from the package's data; `_data/CREDITS.md` says whose each is."""
-    with (files("sparsestream_clients") / "_data" / name).open("rb") as file, np.load(file) as archive:
+    with np.load(DATA / name) as archive:
         return np.asarray(archive[key])
 
 

@@ -2,6 +2,7 @@
 
 import { get, watch } from "./api.js";
 import { draw, line } from "./charts.js";
+import { drawPictures, isPicture } from "./pictures.js";
 import { drawSignal } from "./signal.js";
 
 const FRAMES_SHOWN = 600;
@@ -33,12 +34,16 @@ function open(session) {
   part("title").textContent = `${session.name || session.id} · ${session.algorithm}`;
   for (const id of ["signal", "error", "latency"]) part(id).dataset.session = session.id;
   const view = { id: session.id, frames: null, estimate: null };
+  const pictured = isPicture(session);
+  const [element, drawEstimate] = pictured ? [part("pictures"), drawPictures] : [part("signal"), drawSignal];
+  part("pictures").hidden = !pictured;
+  part("signal").hidden = pictured;
   view.show = (estimate) => {
     view.estimate = estimate;
-    if (view === shown && !document.hidden) drawSignal(part("signal"), session, estimate);
+    if (view === shown && !document.hidden) drawEstimate(element, session, estimate);
   };
   view.socket = watch(session, view.show);
-  drawSignal(part("signal"), session, null);
+  drawEstimate(element, session, null);
   return view;
 }
 

@@ -32,7 +32,7 @@ class Filter(ABC, Generic[P, State]):
     name: ClassVar[str]
     summary: ClassVar[str]
     params_type: ClassVar[type[Params]] = Params
-    operators: ClassVar[tuple[str, ...]] = ("dense", "select")
+    operators: ClassVar[tuple[str, ...]] = ("dense", "select", "hadamard", "fourier")
     outputs: ClassVar[tuple[Output, ...]] = ("x", "support", "std")
     needs: ClassVar[frozenset[str]] = frozenset({"noise", "process", "initial"})
     """The variances that it must be given. A default filter runs beside it to learn any that are not stated."""

@@ -30,7 +30,7 @@ class Belief(NamedTuple):
         variance = np.zeros(basis.size) if self.variance is None else basis.spread(self.variance).copy()
         if self.covariance is not None:
             tracked = np.arange(basis.size) if self.tracked is None else self.tracked
-            if type(basis) is Basis:
+            if basis.is_identity:
                 variance[tracked] += self.covariance.diagonal().real
             else:
                 variance += _synthesised_variance(self.covariance, tracked, basis)

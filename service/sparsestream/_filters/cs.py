@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import StrictBool
 
-from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest, least_squares, universal_threshold
+from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest, refit, universal_threshold
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._protocol.schema import NonNegative, Positive
@@ -32,7 +32,7 @@ class Cs(Pointwise[CsParams]):
 
     @classmethod
     def footprint(cls, n: int, m: int, params: CsParams) -> int:
-        return super().footprint(n, m, params) + (3 * n * n if params.program == "dantzig" else 0)
+        return super().footprint(n, m, params) + (3 * n * n + m * n if params.program == "dantzig" else 0)
 
     def update(self, state: Point, measurement: Measurement, variances: Variances) -> Point:
         a, y, params = measurement.a, measurement.y, self.params
@@ -46,4 +46,7 @@ class Cs(Pointwise[CsParams]):
             return Point(x, np.flatnonzero(x))
         threshold = 1.5 * math.sqrt(variances.noise / a.gain) if params.threshold is None else params.threshold
         support = largest(x, threshold, math.ceil(0.8 * len(y)))
-        return Point(least_squares(a, y, support)[0], support)
+        refitted = refit(a, y, x, support)
+        # Columns that are nearly alike, as a scan's can be, make least squares blow up.
+        stable = np.linalg.norm(refitted) < 2 * np.linalg.norm(x)
+        return Point(refitted, support) if stable else Point(x, np.flatnonzero(x))

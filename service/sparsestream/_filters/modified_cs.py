@@ -28,7 +28,7 @@ class ModCsParams(ProgramParams):
     """α: the support is what lies above it. By default 3 times the deviation that noise gives a lone coefficient."""
 
     def penalty(self, a: LinearMap, on: Array, last: Array, variances: Variances, drift: float) -> Penalty:
-        """The program's terms, halved, for the support marked by `on`. A row for each particle gives a program for each."""
+        """The program's terms, halved, for the support marked by `on`. Each row of it gives one program."""
         gamma = self.sparsity_weight or 2.5 * math.sqrt(variances.noise * a.gain)
         return Penalty.l1(gamma / 2 * ~on, last.dtype)
 

@@ -53,7 +53,7 @@ P = TypeVar("P", bound=ParticleParams)
 class ParticleFilter(Filter[P, Cloud]):
     @classmethod
     def footprint(cls, n: int, m: int, params: P) -> int:
-        return params.particles * (8 * n + 2 * m)
+        return params.particles * (10 * n + 2 * m)
 
     @abstractmethod
     def move(

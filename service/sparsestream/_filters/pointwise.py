@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsestream._filters.base import Filter, P, Params
 from sparsestream._filters.belief import Belief
@@ -33,7 +34,8 @@ class Pointwise(Filter[P, Point]):
 
     @classmethod
     def footprint(cls, n: int, m: int, params: P) -> int:
-        return 4 * m * n
+        """A large matrix is formed only for cvxpy."""
+        return 8 * m + (8 * m * n if getattr(params, "solver", "") == "cvxpy" else 0)
 
     def start(self, first: Measurement, variances: Variances) -> Point:
         return Point(self.problem.initial_mean, self.problem.initial_support)
@@ -61,6 +63,20 @@ def least_squares(a: LinearMap, y: Array, support: Array) -> tuple[Array, Array]
     white = whitener(plus_diagonal(columns.conj().T @ columns, 1e-12 * a.gain))
     x[support] = (white @ (y @ columns.conj())) @ white.conj()
     return x, np.sum(np.abs(white) ** 2, axis=0)
+
+
+def refit(a: LinearMap, y: Array, x: Array, support: Array) -> Array:
+    """Least squares on `support`, starting from `x` if the matrix is too large to form."""
+    if a.is_small:
+        return least_squares(a, y, support)[0]
+    on = np.zeros(len(x))
+    on[support] = 1
+
+    def normal(v: Array) -> Array:
+        return np.asarray(on * a.adjoint(a.forward(v.ravel())))
+
+    system = LinearOperator((len(x), len(x)), normal, dtype=x.dtype)
+    return np.asarray(cg(system, on * a.adjoint(y), on * x, rtol=1e-6, maxiter=30)[0])
 
 
 def universal_threshold(a: LinearMap) -> float:

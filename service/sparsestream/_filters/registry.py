@@ -9,6 +9,7 @@ from sparsestream._filters.cskf import Cskf
 from sparsestream._filters.cskf_krylov import CskfKrylov
 from sparsestream._filters.field_kf.filter import FieldKf
 from sparsestream._filters.genie import Genie
+from sparsestream._filters.image_kf.filter import ImageKf
 from sparsestream._filters.ist import Ist
 from sparsestream._filters.kalman import Kalman
 from sparsestream._filters.kf_cs import KfCs
@@ -18,6 +19,7 @@ from sparsestream._filters.pafimocs import Pafimocs
 from sparsestream._filters.pf import Pf
 from sparsestream._filters.pf_mt import PfMt
 from sparsestream._filters.sf_kf import SfKf
+from sparsestream._filters.sharing import ViewSharing, ZeroFill
 from sparsestream._filters.sparse_ep.filter import SparseEp
 from sparsestream._protocol.errors import bad_session, brief, suggestion
 from sparsestream._protocol.spec import SessionSpec
@@ -26,6 +28,7 @@ from sparsestream._protocol.spec import SessionSpec
 _ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
     SparseEp,
     FieldKf,
+    ImageKf,
     KfCs,
     Cskf,
     CskfKrylov,
@@ -42,12 +45,16 @@ _ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
     Amp,
     Kalman,
     Genie,
+    ViewSharing,
+    ZeroFill,
 )
 FILTERS = {algorithm.name: algorithm for algorithm in _ALGORITHMS}
 
 
 def default(spec: SessionSpec) -> type[SelfTuning[Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
+    if spec.operator.kind in ImageKf.operators:
+        return ImageKf
     return FieldKf if spec.operator.kind == "select" and spec.signal.basis == "identity" else SparseEp
 
 

@@ -16,6 +16,10 @@ class Basis:
         self.size = math.prod(shape)
         self._axes = tuple(range(-len(shape), 0))
 
+    @property
+    def is_identity(self) -> bool:
+        return type(self) is Basis
+
     def analyse(self, signal: Array) -> Array:
         """Ψᵀ x"""
         return signal

@@ -1,18 +1,18 @@
 """From a session's spec to its basis and operator."""
 
-import math
-
 import numpy as np
 
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.dct import Dct
 from sparsestream._operators.dense import Dense
+from sparsestream._operators.fourier import Fourier
+from sparsestream._operators.hadamard import Hadamard
 from sparsestream._operators.select import Select
 from sparsestream._operators.wavelet import WAVELETS, Wavelet
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_session, brief, suggestion
-from sparsestream._protocol.spec import DenseSpec, SelectSpec, SessionSpec, SignalSpec
+from sparsestream._protocol.spec import DenseSpec, FourierSpec, HadamardSpec, SelectSpec, SessionSpec, SignalSpec
 
 
 def build_basis(signal: SignalSpec) -> Basis:
@@ -35,17 +35,14 @@ def signal_dtype(spec: SessionSpec) -> np.dtype:
     is_complex = spec.signal.complex
     if is_complex is None:
         matrix = spec.operator.matrix if isinstance(spec.operator, DenseSpec) else None
-        is_complex = matrix is not None and np.iscomplexobj(matrix)
+        is_complex = isinstance(spec.operator, FourierSpec) or (matrix is not None and np.iscomplexobj(matrix))
     return np.dtype(complex if is_complex else float)
 
 
 def full_frame_size(spec: SessionSpec) -> int:
-    """How many measurements a frame has when it takes every row. 0 if only the frames can tell."""
-    match spec.operator:
-        case DenseSpec(matrix=matrix):
-            return 0 if matrix is None or matrix.ndim != 2 else len(matrix)
-        case SelectSpec():
-            return math.prod(spec.signal.shape)
+    """The rows of the session's matrix. Without one only the frames can tell, and each is checked as it comes."""
+    matrix = spec.operator.matrix if isinstance(spec.operator, DenseSpec) else None
+    return 0 if matrix is None or matrix.ndim != 2 else len(matrix)
 
 
 def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Operator:
@@ -54,3 +51,7 @@ def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Op
             return Dense(matrix, basis, signal_dtype(spec), weights)
         case SelectSpec():
             return Select(basis, signal_dtype(spec), weights)
+        case HadamardSpec():
+            return Hadamard(spec.operator, basis, signal_dtype(spec), weights)
+        case FourierSpec():
+            return Fourier(spec.operator, basis, signal_dtype(spec), weights)

@@ -23,6 +23,11 @@ class LinearMap(ABC):
     def adjoint(self, y: Array) -> Array:
         """Aᴴ y"""
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a solver may ask for `matrix`, rather than make do with products."""
+        return self.shape[0] * self.shape[1] <= 2**20
+
     def columns(self, indices: Array) -> Array:
         """A[:, indices]"""
         return self.matrix.take(indices, axis=1)
@@ -59,6 +64,8 @@ class LinearMap(ABC):
 
 class Matrix(LinearMap):
     """A map held as an array."""
+
+    is_small = True
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype)

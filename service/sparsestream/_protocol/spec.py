@@ -1,15 +1,27 @@
 """What a session is made from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, TypeAlias, TypedDict
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
-from pydantic import Field, StrictBool
+from pydantic import Field, PlainValidator, StrictBool, TypeAdapter
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.schema import Count, Deviations, Message, NumberOrMatrix, Values
+from sparsestream._protocol.errors import brief
+from sparsestream._protocol.schema import Count, Deviations, Indices, Message, NumberOrMatrix, Values
 
 Output = Literal["x", "support", "std"]
+OrderName = Literal["natural", "sequency", "cake-cutting"]
+_INDICES = TypeAdapter[Array](Indices)
+
+
+def _order(value: object) -> object:
+    if isinstance(value, str) and value not in get_args(OrderName):
+        raise ValueError(f"expected {', '.join(get_args(OrderName))} or a list of indices, got {brief(value)}")
+    return value if isinstance(value, str) else _INDICES.validate_python(value)
+
+
+Order = Annotated[OrderName | Array, PlainValidator(_order, json_schema_input_type=OrderName | list[int])]
 
 
 class SignalSpec(Message):
@@ -38,7 +50,26 @@ class SelectSpec(Message):
     kind: Literal["select"]
 
 
-OperatorSpec: TypeAlias = DenseSpec | SelectSpec
+class HadamardSpec(Message):
+    """y = (H @ x @ H).ravel()[rows], with H Sylvester's ±1 matrix"""
+
+    kind: Literal["hadamard"]
+    order: Order = "natural"
+    """What `rows` counts in: `natural`, `sequency`, `cake-cutting`, or a list of natural indices."""
+    patterns: Literal["signed", "split", "binary"] = "signed"
+    """±1; the 0/1 pattern and then its complement; or the 0/1 pattern alone."""
+
+
+class FourierSpec(Message):
+    """y = fftshift(fft2(ifftshift(map * x), norm="ortho"))[rows], for each coil"""
+
+    kind: Literal["fourier"]
+    coil_maps: Values | None = None
+    """Of shape (C, H, W). Without them there is one coil, equally sensitive everywhere."""
+    coils: Count | None = None
+
+
+OperatorSpec: TypeAlias = DenseSpec | SelectSpec | HadamardSpec | FourierSpec
 
 
 class ModelSpec(Message):

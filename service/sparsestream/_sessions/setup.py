@@ -38,9 +38,7 @@ def set_up(spec: SessionSpec, limits: Limits) -> Setup:
     kind = registry.choose(spec)
     params = kind.params_type.parse(spec.params, "bad_session", "params")
     outputs = _outputs(spec, kind)
-    # A sensor network may never send all of its rows at once, so its frames are checked as they come.
-    measurements = 0 if spec.operator.kind == "select" else full_frame_size(spec)
-    _check_memory(spec, kind, params, measurements, limits)
+    _check_memory(spec, kind, params, full_frame_size(spec), limits)
     basis = build_basis(spec.signal)
     if not kind.uses_basis and spec.signal.basis != "identity":
         _refuse_model_of_coefficients(spec, kind)
@@ -81,6 +79,8 @@ def _check_memory(
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
     n = math.prod(spec.signal.shape)
     numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
+    if spec.operator.kind == "dense":
+        numbers += 3 * measurements * n
     if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):
         numbers += registry.default(spec).footprint(n, measurements, Params())
     return numbers * signal_dtype(spec).itemsize

@@ -19,6 +19,12 @@ def warm_up(is_complex: bool) -> None:
 
     signal, matrix = {"shape": _N, "complex": is_complex}, draw(_M, _N)
     for name, algorithm in FILTERS.items():
+        if "select" not in algorithm.operators:
+            for kind, y in ("hadamard", draw(6)), ("fourier", draw(6, 8)):
+                tracker = Tracker({"shape": (8, 8), "complex": is_complex}, kind, algorithm=name)
+                for _ in range(2):
+                    tracker.step(y, rows=np.arange(6))
+            continue
         dense = "dense" in algorithm.operators
         model = {"noise_std": 0.01, "process_std": 0.1, "initial_std": 1} if algorithm.needs else {}
         tracker = Tracker(signal, matrix if dense else "select", algorithm=name, model=model, outputs=algorithm.outputs)

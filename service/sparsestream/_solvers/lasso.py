@@ -12,6 +12,7 @@ from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
 
 _MOST_SWEEPS = 2000
+_MOST_STEPS = 200
 _CONTINUATION = 0.3
 
 
@@ -34,9 +35,31 @@ def soft_threshold(values: Array, threshold: Array | float) -> Array:
 
 
 def lasso(a: LinearMap, y: Array, penalty: Penalty, start: Array | None = None) -> Array:
-    """By coordinate descent."""
+    """By coordinate descent; or, if the matrix is too large to form, by products with it."""
     x = np.zeros(a.shape[1], y.dtype) if start is None else start.copy()
+    if not a.is_small:
+        return _accelerated_gradient(a, y, penalty, x)
     _descend(a.transposed, a.column_energy, y - a.forward(x), x, *penalty)
+    return x
+
+
+def _accelerated_gradient(a: LinearMap, y: Array, penalty: Penalty, x: Array) -> Array:
+    """FISTA (Beck and Teboulle), with the weights lowered in stages and a restart whenever it overshoots."""
+    weight, ridge, centre, tolerance = penalty
+    slope = a.adjoint(a.forward(x) - y)
+    probe = np.cos(np.arange(len(x)) ** 2.0).astype(x.dtype)
+    for _ in range(8):
+        probe = a.adjoint(a.forward(probe / np.linalg.norm(probe)))
+    curvature = 1.2 * float(np.linalg.norm(probe))
+    level, ahead, run = 0.1 * float(np.abs(slope).max()) / (float(weight.max()) or np.inf), x, 0
+    for _ in range(_MOST_STEPS):
+        level, before = max(0.85 * level, 1.0), x
+        x = soft_threshold(curvature * ahead - slope + ridge * centre, level * weight) / (curvature + ridge)
+        if level == 1 and curvature * np.abs(x - ahead).max() <= max(tolerance, 1e-3) * weight.max():
+            break
+        run = 0 if np.vdot(ahead - x, x - before).real > 0 else run + 1
+        ahead = x + run / (run + 3) * (x - before)
+        slope = a.adjoint(a.forward(ahead) - y)
     return x
 
 

@@ -42,6 +42,7 @@ class State(NamedTuple):
 class SparseEp(SelfTuning[State]):
     name = "sparse-ep"
     summary = "The default for dense measurements: a spike-and-slab tracker that learns its whole model."
+    operators = ("dense", "select")
 
     @classmethod
     def footprint(cls, n: int, m: int, params: Params) -> int:

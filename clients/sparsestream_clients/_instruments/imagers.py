@@ -1,0 +1,68 @@
+"""Simulated imagers: real pictures, measured as a single-pixel camera or an MRI scanner would measure them."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsestream._operators.fourier import centred
+from sparsestream._operators.plans import line_plan, pattern_plan
+from sparsestream._operators.walsh import WalshGrid
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream_clients._instruments.stream import FrameFields, Stream, there_and_back
+
+
+def camera(video: Array, share: float = 0.1, noise: float = 0.01, seed: int = 0) -> Stream:
+    """`share` of the Hadamard patterns in each frame. `noise` is relative to the pictures' root mean square."""
+    pictures = _at_unit_rms(video)
+    shape, size = pictures.shape[1:], pictures[0].size
+    grid, count = WalshGrid(shape), max(round(share * size), 1)
+
+    def frames() -> Iterator[FrameFields]:
+        random = np.random.default_rng([seed, 1])
+        for t, rows in zip(there_and_back(len(pictures)), pattern_plan(shape, count, seed=seed), strict=True):
+            readings = grid.transform(pictures[t]).ravel()[rows] + noise * random.standard_normal(count)
+            yield {"y": np.sqrt(size) * readings, "rows": rows, "truth": pictures[t]}
+
+    model = {"noise_std": noise * np.sqrt(size) or None}
+    signal = {"shape": shape, "basis": "haar"}
+    return Stream(f"Single-pixel camera, {share:.0%}", signal, {"kind": "hadamard"}, frames, "view-sharing", model)
+
+
+def scanner(series: Array, speedup: float = 8, coils: int = 8, noise: float = 0.02, seed: int = 0) -> Stream:
+    """One in `speedup` of the k-space lines in each frame. The series repeats, as a heartbeat does."""
+    pictures = _at_unit_rms(series)
+    height, width = pictures.shape[1:]
+    across, down = np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height))
+    if not np.iscomplexobj(pictures):  # magnitude images have lost their phase, so give them a smooth one
+        pictures = (pictures * np.exp(1j * (0.8 * across - 0.5 * down**2))).astype(np.complex64)
+    maps, count = _ring_of_coils(across + 1j * down, coils), max(round(height / speedup), 1)
+    lines = centred(np.eye(height), axis=0).astype(np.complex64)
+
+    def frames() -> Iterator[FrameFields]:
+        random = np.random.default_rng([seed, 1])
+        for truth, rows in zip(itertools.cycle(pictures), line_plan(height, count, seed=seed), strict=False):
+            hiss = random.standard_normal((coils, count, 2 * width), np.float32).view(np.complex64)
+            yield {
+                "y": centred(lines[rows] @ (maps * truth), axis=2) + noise / 2**0.5 * hiss,
+                "rows": rows,
+                "truth": truth,
+            }
+
+    signal, operator = {"shape": (height, width), "basis": "dct"}, {"kind": "fourier", "coil_maps": maps}
+    name = f"MRI, {coils} coil{'s' * (coils > 1)}, {speedup:g}-fold"
+    return Stream(name, signal, operator, frames, "view-sharing", {"noise_std": noise or None})
+
+
+def _ring_of_coils(position: Array, coils: int) -> Array:
+    """Each coil's field falls with the distance from it. Together they have unit sensitivity everywhere."""
+    fields = 1 / (position - 1.6 * np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None])
+    return np.asarray(fields / np.linalg.norm(fields, axis=0), np.complex64)
+
+
+def _at_unit_rms(pictures: Array) -> Array:
+    size = float(np.sqrt(np.mean(np.abs(pictures.astype(np.result_type(pictures, float))) ** 2)))
+    if not size:
+        raise SparseStreamError("bad_request", "pictures: expected something to see, got only black")
+    return np.asarray(pictures / size, np.complex64 if np.iscomplexobj(pictures) else np.float32)

@@ -1,0 +1,93 @@
+"""Reads a user's moving picture: a video, a folder of pictures, or an array."""
+
+import itertools
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps, ImageSequence
+
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
+
+MOST_FRAMES = 1000
+_PICTURES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".tif", ".tiff", ".webp"}
+
+
+def read_pictures(path: Path, size: int | None = None) -> Array:
+    """The first frames, in grey, as (T, H, W). With `size`, each is cut to its centre square and scaled to that."""
+    try:
+        frames = [_fitted(frame, size) for frame in itertools.islice(_frames(path), MOST_FRAMES)]
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, Image.DecompressionBombError) as error:
+        raise _refusal(path, "a video, a folder of pictures or an array", f"something unreadable ({error})") from None
+    shapes = sorted({frame.shape for frame in frames})
+    if len(shapes) != 1:
+        raise _refusal(path, "pictures of one size (or pass --size)", f"{shapes[:3]}" if shapes else "no pictures")
+    if not all(np.isfinite(frame).all() for frame in frames):
+        raise _refusal(path, "finite values", "NaN or infinity")
+    return np.array(frames)
+
+
+def _frames(path: Path) -> Iterator[Array]:
+    if path.is_dir():
+        files = (file for file in path.iterdir() if file.suffix.lower() in _PICTURES and not file.name.startswith("."))
+        for file in sorted(files, key=_as_people_count):
+            yield from _picture(file)
+    elif path.suffix.lower() in _PICTURES:
+        yield from _picture(path)
+    elif path.suffix.lower() in (".npy", ".npz"):
+        yield from _array(path)
+    else:
+        yield from _video(path)
+
+
+def _picture(path: Path) -> Iterator[Array]:
+    with Image.open(path) as picture:
+        for page in ImageSequence.Iterator(picture):
+            yield np.asarray(ImageOps.exif_transpose(page).convert("F"))
+
+
+def _array(path: Path) -> Array:
+    with path.open("rb") as file:
+        loaded = np.load(file)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    stacks = [array for array in arrays.values() if array.ndim == 3 and array.size and array.dtype.kind in "biufc"]
+    if len(stacks) != 1:
+        raise _refusal(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
+    return stacks[0]
+
+
+def _video(path: Path) -> Iterator[Array]:
+    try:
+        import av
+    except ImportError:
+        raise SparseStreamError(
+            "bad_request", "reading a video needs the extra: pip install 'sparsestream[video]'"
+        ) from None
+    try:
+        with path.open("rb") as file, av.open(file, "r") as container:
+            if not container.streams.video:
+                raise ValueError("it has no video stream")
+            for frame in container.decode(video=0):
+                yield np.rot90(frame.to_ndarray(format="gray"), frame.rotation // 90)
+    except av.FFmpegError as error:
+        raise ValueError(error.strerror) from None
+
+
+def _fitted(frame: Array, size: int | None) -> Array:
+    if size is None:
+        return frame
+    if np.iscomplexobj(frame):
+        return np.asarray(_fitted(frame.real, size) + 1j * _fitted(frame.imag, size))
+    return np.asarray(ImageOps.fit(Image.fromarray(frame.astype(np.float32)), (size, size), Image.Resampling.BILINEAR))
+
+
+def _as_people_count(file: Path) -> str:
+    """frame2 comes before frame10."""
+    return re.sub(r"\d+", lambda digits: digits.group().zfill(24), file.name.lower())
+
+
+def _refusal(path: Path, expected: str, got: object) -> SparseStreamError:
+    return SparseStreamError("bad_request", f"{path}: expected {expected}, got {got}")

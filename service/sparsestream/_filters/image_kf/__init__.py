@@ -1,0 +1,1 @@
+"""`image-kf`, the default for pictures. Start reading at `filter`."""

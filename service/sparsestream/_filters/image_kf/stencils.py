@@ -1,0 +1,70 @@
+"""Compiled passes over a picture. Its edges wrap around, as they do for the transforms."""
+
+import numpy as np
+
+from sparsestream._compiled import abs2, kernel
+from sparsestream._protocol.arrays import Array
+
+
+@kernel
+def edge_weights(picture: Array, softness: float) -> Array:
+    """1 / √(|∇ picture|² + softness²): with these weights, a squared gradient stands in for total variation."""
+    height, width = picture.shape
+    weights, floor = np.empty((height, width), np.float32), np.float32(softness**2)
+    for i in range(height):
+        row, below, out = picture[i], picture[(i + 1) % height], weights[i]
+        for j in range(width - 1):
+            out[j] = abs2(row[j + 1] - row[j])
+        out[width - 1] = abs2(row[0] - row[width - 1])
+        for j in range(width):
+            out[j] = np.float32(1) / np.sqrt(out[j] + abs2(below[j] - row[j]) + floor)
+    return weights
+
+
+@kernel
+def add_penalty(total: Array, picture: Array, weights: Array) -> Array:
+    """total += ∇ᴴ (weights ∇ picture), the gradient of the weighted squared gradient. Returns `total`."""
+    height, width = picture.shape
+    flow = np.empty(width + 1, picture.dtype)
+    for i in range(height):
+        above, row, below = picture[i - 1], picture[i], picture[(i + 1) % height]
+        weight, weight_above, out = weights[i], weights[i - 1], total[i]
+        for j in range(width - 1):
+            flow[j + 1] = weight[j] * (row[j + 1] - row[j])
+        flow[0] = flow[width] = weight[width - 1] * (row[0] - row[width - 1])
+        for j in range(width):
+            down = weight_above[j] * (row[j] - above[j]) - weight[j] * (below[j] - row[j])
+            out[j] += down + flow[j] - flow[j + 1]
+    return total
+
+
+@kernel
+def scale(values: Array, factors: Array) -> Array:
+    """values *= factors. NumPy would first make the real factors complex."""
+    for i in range(len(values)):
+        row, factor = values[i], factors[i]
+        for j in range(len(row)):
+            row[j] *= factor[j]
+    return values
+
+
+def local_energy(picture: Array, reach: float) -> Array:
+    """|picture|², averaged over about `reach` pixels in each direction."""
+    energy = abs2(picture).T.copy()
+    _smooth_down(energy, reach)
+    energy = energy.T.copy()
+    _smooth_down(energy, reach)
+    return np.asarray(energy)
+
+
+@kernel
+def _smooth_down(values: Array, reach: float) -> None:
+    keep = np.float32(reach / (reach + 1))
+    for i in range(1, len(values)):
+        row, before = values[i], values[i - 1]
+        for j in range(len(row)):
+            row[j] += keep * (before[j] - row[j])
+    for i in range(len(values) - 2, -1, -1):
+        row, before = values[i], values[i + 1]
+        for j in range(len(row)):
+            row[j] += keep * (before[j] - row[j])

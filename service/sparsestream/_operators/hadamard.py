@@ -1,0 +1,103 @@
+"""A single-pixel camera: y = (H x H).ravel()[rows], with H Sylvester's ±1 matrix.
+
+Mirrors cannot show −1. `binary` shows the 0/1 pattern (1 + pattern) / 2; `split` shows that and then its complement.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sparsestream._operators.base import Measurement, Operator, as_dtype, check_indices, refuse_fields
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.scan import Scan, ScanMap, picture_shape
+from sparsestream._operators.walsh import WalshGrid, natural_indices
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_frame, bad_session
+from sparsestream._protocol.frame import Frame
+from sparsestream._protocol.spec import HadamardSpec
+
+
+class Patterns(Scan):
+    """With `binary`, each reading also holds coefficient 0, the picture's sum, which is not read alone."""
+
+    def __init__(self, grid: WalshGrid, indices: Array, scale: float, binary: bool) -> None:
+        self.grid, self.scale, self.present = grid, scale, np.ones(len(indices), bool)
+        self._indices, self._binary, self._shape = indices, binary, grid.roughness.shape
+
+    def forward(self, picture: Array) -> Array:
+        spectrum = self.grid.transform(picture).ravel()
+        return np.asarray(spectrum[self._indices] + spectrum[0] if self._binary else spectrum[self._indices])
+
+    def adjoint(self, readings: Array) -> Array:
+        spectrum = self._gathered(readings)
+        if self._binary:
+            spectrum[0] += readings.sum()
+        return self.grid.inverse(spectrum.reshape(self._shape))
+
+    @cached_property
+    def coverage(self) -> Array:
+        counts = self._gathered(np.ones(len(self._indices), np.float32))
+        if self._binary:
+            counts[0] = len(self._indices)
+        return counts.reshape(self._shape)
+
+    @property
+    def resolved(self) -> Array:
+        return np.asarray(np.minimum(self.coverage, 1))
+
+    def powers(self, readings: Array, on_grid: Array) -> tuple[Array, Array]:
+        own = readings - np.median(readings.real) if self._binary else readings
+        return np.abs(own) ** 2, on_grid.ravel()[self._indices]
+
+    def place(self, readings: Array, held: Array | None) -> tuple[Array, Array]:
+        spectrum = np.zeros(self._shape, readings.dtype) if held is None else held.copy()
+        if self._binary:  # most coefficients are small, so a typical reading shows the sum
+            spectrum[0, 0] = np.median(readings.real)
+            readings = readings - spectrum[0, 0]
+        spectrum.flat[self._indices] = readings
+        return spectrum, self.grid.inverse(spectrum)
+
+    def _gathered(self, values: Array) -> Array:
+        spectrum = np.zeros(math.prod(self._shape), values.dtype)
+        np.add.at(spectrum, self._indices, values)
+        return spectrum
+
+
+class Hadamard(Operator):
+    def __init__(self, spec: HadamardSpec, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
+        super().__init__(basis, dtype, weights)
+        shape = checked_sides(picture_shape(basis, "hadamard", weights))
+        self._grid, self._patterns = WalshGrid(shape), spec.patterns
+        self._order = natural_indices(shape, spec.order) if isinstance(spec.order, str) else spec.order
+        if not self._order.size or self._order.max() >= basis.size:
+            got = self._order.max() if self._order.size else "none"
+            raise bad_session("operator.order", f"indices from 0 to {basis.size - 1}", got)
+
+    def measure(self, frame: Frame) -> Measurement:
+        refuse_fields(frame, "hadamard", "matrix")
+        y, each = as_dtype("y", frame.y, self.dtype), 2 if self._patterns == "split" else 1
+        rows = np.arange(min(y.size // each, len(self._order))) if frame.rows is None else frame.rows
+        check_indices("rows", rows, len(self._order))
+        if y.size and (y.ndim > 1 or y.size != each * len(rows)):
+            expected = f"{each * len(rows)} values in a flat list, {'two' if each == 2 else 'one'} for each pattern"
+            raise bad_frame("y", expected, f"shape {y.shape}")
+        y, scale = y.ravel(), math.sqrt(self.basis.size)
+        if self._patterns == "split":  # a pair's difference is the signed reading; the factor keeps its noise
+            y, scale = (y[::2] - y[1::2]) / math.sqrt(2), scale / math.sqrt(2)
+        present = ~np.isnan(y)
+        y, indices = y[present], self._order[rows[: len(y)][present]]
+        if binary := self._patterns == "binary":
+            scale /= 2
+            if (flat := indices == 0).any():  # the all-on pattern reads the sum, so the rest can be made signed
+                y, binary = y - y[flat].mean() / 2, False
+        scan = Patterns(self._grid, indices, scale, binary)
+        return Measurement(y, ScanMap(scan, self.basis, self.dtype, False), frame.support)
+
+
+def checked_sides(shape: tuple[int, int]) -> tuple[int, int]:
+    for side in shape:
+        if side & (side - 1):
+            lower = 1 << (side.bit_length() - 1)
+            raise bad_session("signal.shape", f"powers of two for hadamard, such as {lower} or {2 * lower}", side)
+    return shape

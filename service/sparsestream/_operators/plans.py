@@ -1,0 +1,49 @@
+"""Sampling plans: which patterns or k-space lines to take in each frame.
+
+Coarse detail holds most of a picture and of its change, so a quarter of each frame goes to the coarsest rows. The rest
+are drawn by a density that falls with frequency, favouring rows that are overdue so that none is neglected.
+"""
+
+from collections.abc import Iterator
+from typing import get_args
+
+import numpy as np
+
+from sparsestream._operators.hadamard import checked_sides
+from sparsestream._operators.walsh import natural_indices, sign_changes
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_session
+from sparsestream._protocol.spec import OrderName
+
+
+def line_plan(height: int, lines: int, *, seed: int = 0) -> Iterator[Array]:
+    """Endless `rows` for the `fourier` operator: `lines` of the `height` phase-encode lines in each frame."""
+    return _plan(1 / (1 + np.abs(np.arange(height) - height // 2) / (height / 16)), "lines", lines, seed)
+
+
+def pattern_plan(
+    shape: tuple[int, int], patterns: int, *, order: OrderName = "natural", seed: int = 0
+) -> Iterator[Array]:
+    """Endless `rows` for the `hadamard` operator with this `order`: `patterns` of them in each frame."""
+    down, across = (sign_changes(side) for side in checked_sides(shape))
+    if order not in get_args(OrderName):
+        raise bad_session("order", " or ".join(get_args(OrderName)), order)
+    listed = natural_indices(shape, order)
+    return _plan((1 / np.outer(1 + down, 1 + across)).ravel()[listed], "patterns", patterns, seed)
+
+
+def _plan(density: Array, field: str, count: int, seed: int) -> Iterator[Array]:
+    if not 1 <= count <= len(density):
+        raise bad_session(field, f"from 1 to {len(density)}", count)
+    always = np.argsort(-density, kind="stable")[: count // 4]
+
+    def draws() -> Iterator[Array]:
+        random = np.random.default_rng(seed)
+        due = random.random(len(density)) / density  # when each row next wants to be read
+        while True:
+            due[always] = -np.inf
+            rows = np.sort(np.argpartition(due, count - 1)[:count])
+            due[rows] = due[rows].max() + random.uniform(0.5, 1.5, count) / density[rows]
+            yield rows
+
+    return draws()

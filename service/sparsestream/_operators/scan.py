@@ -1,0 +1,111 @@
+"""What the imaging operators share: a frame is some coefficients of a fast transform of the picture."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.linear import LinearMap
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_session
+
+
+class Grid(ABC):
+    """The orthonormal transform that an instrument samples, for pictures of one shape. It keeps their precision."""
+
+    frequency: tuple[Array, Array]
+    """Down and across: each coefficient's, from 0 to 1."""
+    roughness: Array
+    """The energy of each basis picture's gradient."""
+
+    @abstractmethod
+    def transform(self, picture: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, spectrum: Array) -> Array: ...
+
+
+class Scan(ABC):
+    """One frame's measurements of a picture. Its products are over `scale`, so that AᴴA is at most about 1.
+
+    Readings have the instrument's own shape, and are 0 where `present` is false.
+    """
+
+    grid: Grid
+    scale: float
+    present: Array
+    redundant: bool = False
+    """Whether several coils see each coefficient."""
+
+    @abstractmethod
+    def forward(self, picture: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, readings: Array) -> Array: ...
+
+    def normal(self, picture: Array) -> Array:
+        return self.adjoint(self.forward(picture))
+
+    @property
+    @abstractmethod
+    def coverage(self) -> Array:
+        """The diagonal of AᴴA on the grid. Broadcasts to the picture's shape."""
+
+    @property
+    @abstractmethod
+    def resolved(self) -> Array:
+        """How far this frame pins each coefficient down, from 0 to 1."""
+
+    @abstractmethod
+    def powers(self, readings: Array, on_grid: Array) -> tuple[Array, Array]:
+        """The power of each reading, and the power that it would have if the grid's were `on_grid`."""
+
+    @abstractmethod
+    def place(self, readings: Array, held: Array | None) -> tuple[Array, Array]:
+        """Write the readings over those `held` from earlier frames. Returns all of them, and their picture."""
+
+
+class ScanMap(LinearMap):
+    """A scan as a map from flat coefficients to the flat readings that are present."""
+
+    def __init__(self, scan: Scan, basis: Basis, dtype: np.dtype, complex_readings: bool) -> None:
+        # A complex reading of a real signal is two real ones. The factor keeps the noise's variance.
+        self._parts = 2 if complex_readings and dtype.kind != "c" else 1
+        super().__init__(self._parts * int(np.count_nonzero(scan.present)), basis.size, dtype)
+        self.scan, self._basis, self._factor = scan, basis, scan.scale * np.sqrt(self._parts)
+        self._whole = bool(scan.present.all())
+        self.gain = self._factor**2 * float(scan.coverage.mean()) if self.shape[0] else 0.0
+
+    def flatten(self, readings: Array) -> Array:
+        """From the scan's readings to y."""
+        y = readings.ravel() if self._whole else readings[self.scan.present]
+        scaled: Array = np.multiply(y, self._factor, dtype=self.dtype if self._parts == 1 else complex)
+        return scaled.view(self.dtype)
+
+    def readings(self, y: Array) -> Array:
+        """The reverse."""
+        values = (y if self._parts == 1 else np.ascontiguousarray(y).view(complex)) * (1 / self._factor)
+        if self._whole:
+            return np.asarray(values.reshape(self.scan.present.shape))
+        readings = np.zeros(self.scan.present.shape, values.dtype)
+        readings[self.scan.present] = values
+        return readings
+
+    def forward(self, x: Array) -> Array:
+        return self.flatten(self.scan.forward(self._basis.synthesise(x).reshape(self._basis.shape)))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.coefficients(self._factor**2 * self.scan.adjoint(self.readings(y)))
+
+    def coefficients(self, picture: Array) -> Array:
+        flat = picture.ravel() if self.dtype.kind == "c" else picture.real.ravel()
+        return self._basis.analyse(flat.astype(self.dtype, copy=False))
+
+
+def picture_shape(basis: Basis, kind: str, weights: Array | None) -> tuple[int, int]:
+    """Checks what every imaging operator asks of its session."""
+    if len(basis.shape) != 2:
+        raise bad_session("signal.shape", f"[height, width] for the {kind} operator", list(basis.shape))
+    if weights is not None:
+        raise bad_session("model.noise_std", f"one number for the {kind} operator", "an array")
+    return basis.shape[0], basis.shape[1]
