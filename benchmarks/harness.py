@@ -37,9 +37,10 @@ def take(stream: Stream, count: int) -> list[FrameFields]:
 def round_trips(client: Client, stream: Stream, algorithm: str, frames: list[FrameFields]) -> tuple[Any, Any]:
     """The estimates and the seconds that each took, sent as an instrument would: with no truth."""
     session = client.create_session(stream.signal, stream.operator, **stream.options(algorithm))
+    withheld = ("truth",) if algorithm == "genie" else ("truth", "support")
     estimates, seconds = [], []
     for frame in frames:
-        sent = {key: value for key, value in frame.items() if key not in ("truth", "support")}
+        sent = {key: value for key, value in frame.items() if key not in withheld}
         began = time.perf_counter()
         estimates.append(session.step(**sent).x)
         seconds.append(time.perf_counter() - began)

@@ -5,7 +5,7 @@ import numpy as np
 from harness import cvxpy_lasso, round_trips, serving, take
 from sparsestream_clients._instruments.sensors import random_walk
 
-ALGORITHMS = ("auto", "kf-cs", "cs")
+ALGORITHMS = ("auto", "kf-cs", "cs", "genie")
 PEER = "cvxpy lasso"
 
 
@@ -23,7 +23,7 @@ def main() -> None:
     print(f"{'':14}{'MSE':>9}{'p50 ms':>9}{'p99 ms':>9}{'× cvxpy':>9}")
     for name, results in runs.items():
         p50, p99 = np.percentile([seconds for _, seconds in results], [50, 99])
-        print(f"{name:14}{np.mean((results[0][0] - truth) ** 2):9.4f}{1e3 * p50:9.2f}{1e3 * p99:9.1f}{peer / p50:9.1f}")
+        print(f"{name:14}{np.mean((results[0][0] - truth) ** 2):9.5f}{1e3 * p50:9.2f}{1e3 * p99:9.1f}{peer / p50:9.1f}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """Plays runs, and shows their figures in the terminal as they go."""
 
 import contextlib
-import threading
 from collections.abc import Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 from rich import box
 from rich.console import Console
@@ -12,7 +10,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from sparsestream_clients._client import Client
-from sparsestream_clients._instruments.run import Run
+from sparsestream_clients._instruments.run import Run, take_turns
 from sparsestream_clients._instruments.stream import Stream
 
 
@@ -25,18 +23,12 @@ def play_one(url: str, stream: Stream, algorithm: str, name: str | None, frames:
 
 def play(runs: Sequence[Run], frames: int | None, rate: float) -> None:
     """Returns when all have sent `frames`, or on Ctrl-C. The last figures stay on the screen."""
-    stop, console = threading.Event(), Console()
+    console = Console()
     if not console.is_terminal:
         console.width = 120
-    # As fast as they can, runs go one after another: side by side they would time each other.
-    together = len(runs) if rate or frames is None else 1
-    with Live(console=console, get_renderable=lambda: _figures(runs)), ThreadPoolExecutor(together) as pool:
-        playing = [pool.submit(run.play, frames, rate, stop, k / len(runs)) for k, run in enumerate(runs)]
-        with contextlib.suppress(KeyboardInterrupt):
-            wait(playing, return_when=FIRST_EXCEPTION)
-        stop.set()
-    for run in playing:
-        run.result()
+    live = Live(console=console, get_renderable=lambda: _figures(runs), refresh_per_second=2)
+    with live, contextlib.suppress(KeyboardInterrupt):
+        take_turns(runs, frames, rate)
 
 
 def _figures(runs: Sequence[Run]) -> Table:

@@ -1,14 +1,13 @@
-"""Sends a stream to a session at a steady rate, and keeps the score."""
+"""Sends streams to sessions at a steady rate, and keeps the score."""
 
 import itertools
 import math
-import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
-from sparsestream._protocol.estimate import Estimate
 from sparsestream_clients._client import Client
 from sparsestream_clients._instruments.stream import Stream
 
@@ -24,21 +23,15 @@ class Run:
         options = stream.options(algorithm) | {"name": name or stream.name, "outputs": outputs}
         self.session = client.create_session(stream.signal, stream.operator, **options)
         self.frames = 0
+        self._source = stream.frames()
         self._recent: deque[tuple[float, float, float]] = deque(maxlen=_KEPT)
 
-    def play(self, frames: int | None, rate: float, stop: threading.Event, phase: float = 0.0) -> None:
-        """Send `frames` (None: until `stop`), `rate` a second (0: as fast as they are answered).
-
-        Each is sent `phase` of a period late, so that runs side by side take turns.
-        """
-        due = time.monotonic() + (phase / rate if rate else 0)
-        with self.session:
-            for frame in itertools.islice(self.stream.frames(), frames):
-                if stop.wait(max(due - time.monotonic(), 0)):
-                    return
-                sent = time.monotonic()
-                self._record(self.session.step(**frame), time.monotonic() - sent)
-                due = max(due + 1 / rate, sent - 1) if rate else 0  # makes up for a second's delay at most
+    def send_next(self) -> None:
+        frame = next(self._source)
+        sent = time.perf_counter()
+        metrics = self.session.step(**frame).metrics
+        self._recent.append((metrics["mse"] or 0.0, metrics["nmse"] or 0.0, time.perf_counter() - sent))
+        self.frames += 1
 
     def figures(self) -> tuple[float, float, float, float]:
         """MSE, NMSE, and the round trip's p50 and p99 in milliseconds, over the recent frames."""
@@ -48,6 +41,15 @@ class Run:
         p50, p99 = 1e3 * np.percentile(seconds, [50, 99])
         return float(mse.mean()), float(nmse.mean()), float(p50), float(p99)
 
-    def _record(self, estimate: Estimate, seconds: float) -> None:
-        self._recent.append((estimate.metrics["mse"] or 0.0, estimate.metrics["nmse"] or 0.0, seconds))
-        self.frames += 1
+
+def take_turns(runs: Sequence[Run], frames: int | None, rate: float) -> None:
+    """Send `frames` of each run (None: for ever), `rate` a second (0: as fast as they are answered).
+
+    Side by side, the runs would compete for the processor and so time each other.
+    """
+    due = time.monotonic()
+    for _ in itertools.islice(itertools.count(), frames):
+        time.sleep(max(due - time.monotonic(), 0))
+        for run in runs:
+            run.send_next()
+        due = max(due + 1 / rate, time.monotonic()) if rate else 0

@@ -8,7 +8,7 @@ from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.convex import solve_lasso
-from sparsestream._solvers.lasso import Penalty
+from sparsestream._solvers.lasso import Penalty, lasso
 from sparsestream._solvers.linalg import log_weight
 
 _TOLERANCE = 2e-2  # far inside the noise, and the particles differ by much more
@@ -42,13 +42,16 @@ class PfMt(ParticleFilter[ModeTrackingParams]):
         return sampled
 
     def _modes(self, cloud: Cloud, on: Array, measurement: Measurement, variances: Variances) -> Array:
-        """Equal particles share one solve, and each solve starts from the one before."""
+        """Equal particles share one solve, and each solve starts from the one for a support left as it was."""
         a, params, values = measurement.a, self.params, np.empty_like(cloud.values)
         repeats = (on[1:] == on[:-1]).all(axis=1) & (cloud.values[1:] == cloud.values[:-1]).all(axis=1)
         weight, ridge, centre, _ = params.penalty(a, on, cloud.values, variances, cloud.drift)
-        x = cloud.values[0]
+        unchanged = params.penalty(a, cloud.on[0], cloud.values[0], variances, cloud.drift)
+        start = x = lasso(a, measurement.y, unchanged._replace(tolerance=_TOLERANCE), cloud.values[0])
         for k in range(len(values)):
             if not (k and repeats[k - 1]):
-                x = solve_lasso(params.solver, a, measurement.y, Penalty(weight[k], ridge[k], centre[k], _TOLERANCE), x)
+                x = solve_lasso(
+                    params.solver, a, measurement.y, Penalty(weight[k], ridge[k], centre[k], _TOLERANCE), start
+                )
             values[k] = x
         return values

@@ -32,6 +32,7 @@ _SURPRISE = 3.5  # standard deviations of the residual's energy
 _SWEEPS, _ROUNDS = 30, 4
 _SAMPLING_BUDGET = 5e4  # entries of the matrix
 _UNSEEN = 1.15  # some births and deaths are too small to count in the frame where they happen
+_SETTLING = 16  # frames
 _LEAP_SHARE = 0.02  # of births
 _LEAP_RATE = 1e-4  # for a coefficient that is on
 _LEAST_BIRTHS, _LEAST_DEATH_RATE = 0.05, 1e-3
@@ -103,7 +104,7 @@ def update(track: Track, a: LinearMap, y: Array, stated: Variances, seed: int) -
     if fit is None or not routine:
         fit = _full_fit(track, widest, a, y, stated, seed)
         excess = noise.excess(fit.misfit, fit.freedom)
-    return Outcome(_learn(track, fit, size / len(y), stated), fit.log_evidence, excess, routine)
+    return Outcome(_learn(track, fit, size / len(y), stated, routine), fit.log_evidence, excess, routine)
 
 
 def _prior(track: Track, births: float, widest: float, stated: Variances) -> Mixture:
@@ -144,10 +145,12 @@ def _full_fit(track: Track, widest: float, a: LinearMap, y: Array, stated: Varia
     return Fit._make((fit.weight, *(view[0] for view in fit[1:5]), *fit[5:]))
 
 
-def _learn(track: Track, fit: Fit, power: float, stated: Variances) -> Track:
+def _learn(track: Track, fit: Fit, power: float, stated: Variances, routine: bool) -> Track:
     on, mean, variance = if_on(fit.weight[OFF], fit.mean, fit.variance)
     steps = track.steps
-    if track.drift and math.isnan(stated.process[0]):
+    # Once the step sizes have settled, one routine frame in three is enough to keep them up to date.
+    due = not routine or track.frames < _SETTLING or track.frames % 3 == 0
+    if due and track.drift and math.isnan(stated.process[0]):
         moved, blur = fit.cavity_mean - track.mean, track.variance + fit.cavity_variance
         steps = steps.after(np.minimum(track.on, on), moved, blur, track.drift)
     births, birth_energy, deaths = _turnover(track.on, on, mean, variance, fit.weight[STAYS])
