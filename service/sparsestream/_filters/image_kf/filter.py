@@ -29,7 +29,6 @@ _SOFTNESS = 0.05  # a gradient below this share of the picture's size is no edge
 _NEVER = 100.0  # the age of a coefficient that has not been measured
 _SETTLING = 4  # frames in which change is mostly the picture filling in, and says nothing of motion
 _FIRST_PASSES = 5
-_LEFT = 0.6  # share of the unmeasured error that the motion map and total variation leave
 _MOTION_REACH = 1.5  # pixels
 _CUT = 0.25  # share of a frame's energy that goes unpredicted when there is nothing left to build on
 
@@ -97,7 +96,7 @@ class ImageKf(SelfTuning[State]):
         return np.multiply(state.picture.ravel(), state.unit, dtype=self.problem.dtype)
 
     def belief(self, state: State) -> Belief:
-        unresolved = _LEFT * state.tuning.fine_level * float(np.mean(state.spectrum * state.age)) * state.unit**2
+        unresolved = state.tuning.fine_level * float(np.mean(state.spectrum * state.age)) * state.unit**2
         return Belief(self.mean(state), variance=np.multiply(_freedom(state.motion).ravel(), unresolved, dtype=float))
 
     def learnt(self, state: State) -> Variances:
