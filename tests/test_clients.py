@@ -45,6 +45,12 @@ def test_both_clients_have_the_same_methods():
         assert {n for n in dir(blocking) if n[0] != "_"} == {n for n in dir(concurrent) if n[0] != "_"}
 
 
+def test_lists_of_complex_numbers_and_of_rows_are_arrays_too(client):
+    model = {"noise_std": 1e-6, "process_std": 1, "initial_std": 1}
+    session = client.create_session(2, [np.array([1, 0]), [0, 1j]], algorithm="kalman", model=model)
+    assert_close(session.step([1, 2j]).x, [1, 2])
+
+
 def code_of(call, *arguments):
     with pytest.raises(SparseStreamError) as refusal:
         call(*arguments)

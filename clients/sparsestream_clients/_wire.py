@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 import httpx
+import numpy as np
 from websockets.exceptions import ConnectionClosed, WebSocketException
 
 from sparsestream._protocol import codec
@@ -15,6 +16,7 @@ from sparsestream._protocol.estimate import Estimate, from_message
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _MESSAGE_TOO_BIG = 1009
+_NOT_PLAIN = (complex, np.complex64, np.ndarray, list, tuple)
 
 
 class Endpoint:
@@ -69,7 +71,7 @@ def session_path(session_id: str) -> str:
 
 def pack(message: Mapping[str, Any], code: Code) -> bytes:
     try:
-        return codec.encode(message, "msgpack")
+        return codec.encode(_packable(message), "msgpack")
     except (TypeError, ValueError, OverflowError) as error:
         raise SparseStreamError(code, f"message: {error}") from None
 
@@ -92,6 +94,15 @@ def read_reply(data: bytes | str) -> Estimate:
     if message["type"] == "error":
         raise SparseStreamError(message["code"], message["message"])
     return from_message(message)
+
+
+def _packable(value: Any) -> Any:
+    """A list of complex numbers, or of rows, can travel only as one array."""
+    if isinstance(value, Mapping):
+        return {key: _packable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) and any(isinstance(item, _NOT_PLAIN) for item in value):
+        return to_array(value)
+    return value
 
 
 def _with_arrays(message: Any) -> Any:
