@@ -6,7 +6,7 @@ from sparsestream._filters.base import Filter, Params
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
-from sparsestream._operators.scan import ScanMap
+from sparsestream._operators.scan import scan_map
 from sparsestream._protocol.arrays import Array
 
 
@@ -35,8 +35,7 @@ class ViewSharing(Filter[Params, State]):
         return state
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
-        a = measurement.a
-        assert isinstance(a, ScanMap)
+        a = scan_map(measurement)
         held, picture = a.scan.place(a.readings(measurement.y), state.held)
         return State(a.coefficients(picture), held)
 

@@ -39,7 +39,7 @@ def signal_dtype(spec: SessionSpec) -> np.dtype:
     return np.dtype(complex if is_complex else float)
 
 
-def full_frame_size(spec: SessionSpec) -> int:
+def matrix_rows(spec: SessionSpec) -> int:
     """The rows of the session's matrix. Without one only the frames can tell, and each is checked as it comes."""
     matrix = spec.operator.matrix if isinstance(spec.operator, DenseSpec) else None
     return 0 if matrix is None or matrix.ndim != 2 else len(matrix)

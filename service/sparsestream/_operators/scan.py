@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from sparsestream._operators.base import Measurement
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
@@ -100,6 +101,12 @@ class ScanMap(LinearMap):
     def coefficients(self, picture: Array) -> Array:
         flat = picture.ravel() if self.dtype.kind == "c" else picture.real.ravel()
         return self._basis.analyse(flat.astype(self.dtype, copy=False))
+
+
+def scan_map(measurement: Measurement) -> ScanMap:
+    """The map of a measurement that an imaging operator made."""
+    assert isinstance(measurement.a, ScanMap)
+    return measurement.a
 
 
 def picture_shape(basis: Basis, kind: str, weights: Array | None) -> tuple[int, int]:

@@ -9,7 +9,7 @@ from sparsestream._filters.base import Filter, Params, SelfTuning
 from sparsestream._filters.problem import Problem, build_problem
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
-from sparsestream._operators.build import build_basis, build_operator, full_frame_size, signal_dtype
+from sparsestream._operators.build import build_basis, build_operator, matrix_rows, signal_dtype
 from sparsestream._protocol.errors import bad_session
 from sparsestream._protocol.limits import Limits
 from sparsestream._protocol.spec import Output, SessionSpec
@@ -38,7 +38,7 @@ def set_up(spec: SessionSpec, limits: Limits) -> Setup:
     kind = registry.choose(spec)
     params = kind.params_type.parse(spec.params, "bad_session", "params")
     outputs = _outputs(spec, kind)
-    _check_memory(spec, kind, params, full_frame_size(spec), limits)
+    _check_memory(spec, kind, params, matrix_rows(spec), limits)
     basis = build_basis(spec.signal)
     if not kind.uses_basis and spec.signal.basis != "identity":
         _refuse_model_of_coefficients(spec, kind)

@@ -17,7 +17,7 @@ from sparsestream._filters.image_kf.step import Step, like
 from sparsestream._filters.image_kf.tuning import Tuning, spectrum_of
 from sparsestream._filters.problem import Variances
 from sparsestream._operators.base import Measurement
-from sparsestream._operators.scan import Scan, ScanMap
+from sparsestream._operators.scan import Scan, scan_map
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.linalg import energy
 
@@ -60,7 +60,7 @@ class ImageKf(SelfTuning[State]):
         return 8 * m
 
     def start(self, first: Measurement, variances: Variances) -> State:
-        a, basis = _scan_map(first), self.problem.basis
+        a, basis = scan_map(first), self.problem.basis
         mean = basis.synthesise(self.problem.initial_mean).reshape(basis.shape)
         unit = math.sqrt(max(energy(a.readings(first.y)), energy(mean)) / basis.size)
         return _blank(unit, (mean / unit).astype(np.complex64 if mean.dtype.kind == "c" else np.float32), a.scan)
@@ -74,7 +74,7 @@ class ImageKf(SelfTuning[State]):
         return state._replace(picture=picture, average=average, age=age)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
-        a = _scan_map(measurement)
+        a = scan_map(measurement)
         scan, readings = a.scan, a.readings(measurement.y)
         size = math.sqrt(energy(readings) / state.picture.size)
         innovation = _in_units(readings, state.unit) - scan.forward(state.picture)
@@ -136,11 +136,6 @@ def _fit(state: State, scan: Scan, pull: Array, prior: Array, tuning: Tuning) ->
 
 def _in_units(readings: Array, unit: float) -> Array:
     return (readings * (1 / unit)).astype(np.complex64 if readings.dtype.kind == "c" else np.float32)
-
-
-def _scan_map(measurement: Measurement) -> ScanMap:
-    assert isinstance(measurement.a, ScanMap)
-    return measurement.a
 
 
 def _blank(unit: float, picture: Array, scan: Scan) -> State:
