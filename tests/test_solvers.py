@@ -1,5 +1,9 @@
 import itertools
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -112,3 +116,17 @@ def test_every_mixture_solver_approaches_the_exact_posterior(is_complex):
     for name, fit in fits.items():
         assert np.abs(fit.mean.ravel() - mean).max() < 0.02, name
         assert fit.log_evidence == pytest.approx(log_evidence, abs=0.3), name
+
+
+def test_blas_is_held_to_one_thread_from_any_thread():
+    probe = """
+import threading, threadpoolctl
+from sparsestream._solvers.blas import one_blas_thread
+def look():
+    with one_blas_thread:
+        print(max(each["num_threads"] for each in threadpoolctl.threadpool_info()))
+look()
+threading.Thread(target=look).start()
+"""
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", probe], env=settings).split() == [b"1", b"1"]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from sparsestream._solvers.blas import one_blas_thread
+
 T = TypeVar("T")
 _Job = tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]
 
@@ -41,9 +43,10 @@ class Workers:
         return inbox
 
     def _serve(self, inbox: SimpleQueue[_Job | None]) -> None:
-        while job := inbox.get():
-            self._do(inbox, *job)
-            del job  # or it would keep a deleted session alive
+        with one_blas_thread:
+            while job := inbox.get():
+                self._do(inbox, *job)
+                del job  # or it would keep a deleted session alive
 
     def _do(
         self,

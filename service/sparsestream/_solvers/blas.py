@@ -24,16 +24,20 @@ class _OneThread:
         with self._lock:
             if not self._users:
                 self._before = [library.num_threads for library in self._libraries]
-                for library in self._libraries:
-                    library.set_num_threads(1)
             self._users += 1
+            self._set([1] * len(self._before))  # each time, as some builds keep the setting for each thread
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for library, threads in zip(self._libraries, self._before, strict=True):
-                    library.set_num_threads(threads)
+                self._set(self._before)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, threads in zip(self._libraries, counts, strict=True):
+            library.set_num_threads(threads)
+            if hasattr(library, "clear_controlling_thread"):  # or OpenBLAS would heed no thread but this one
+                library.clear_controlling_thread()
 
 
 one_blas_thread = _OneThread()

@@ -6,7 +6,6 @@ T is the instrument's transform. Conjugate gradients run in image space: cut sho
 measurement space they diverge.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,6 @@ from sparsestream._compiled import kernel
 from sparsestream._filters.image_kf.stencils import add_penalty, scale
 from sparsestream._operators.scan import Scan
 from sparsestream._protocol.arrays import Array
-
-_WORTH_A_THREAD = 2**17  # bytes
-_HELPERS = ThreadPoolExecutor(thread_name_prefix="sparsestream-image")
 
 
 class Change(NamedTuple):
@@ -53,19 +49,11 @@ class Step(NamedTuple):
                 break
             direction *= min(now / before, 1)
             direction += guess
-            measured, held = self._products(direction)
+            measured, held = like(direction, self.scan.normal(direction)), self.priors(direction)
             curvature = float((np.vdot(direction, measured) + np.vdot(direction, held)).real)
             length, before = float(np.vdot(direction, residual).real) / curvature, now
             _advance(value, seen, residual, direction, measured, held, np.float32(length))
         return Change(value, seen, direction, before)
-
-    def _products(self, direction: Array) -> tuple[Array, Array]:
-        """The two halves of the equations' left side. For a large picture each takes a core."""
-        if direction.nbytes < _WORTH_A_THREAD:
-            return like(direction, self.scan.normal(direction)), self.priors(direction)
-        held = _HELPERS.submit(self.priors, direction)
-        measured = like(direction, self.scan.normal(direction))
-        return measured, self.priors(direction) if held.cancel() else held.result()
 
     def priors(self, change: Array) -> Array:
         """The equations' left side, without AᴴA."""
