@@ -1,23 +1,75 @@
-"""The dashboard's files. Everything that the page loads comes from this server."""
+"""The dashboard: its files, and the routes that only it uses. Those are private, and may change."""
 
 from importlib.resources import files
 from pathlib import Path
+from typing import Annotated, cast
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
+from sparsestream._api.http import TheHub, encoded, read_body, respond
+from sparsestream._api.races import Races, RaceSpec
+from sparsestream._protocol import codec
+from sparsestream._sessions.preview import preview
+
 _DASHBOARD = Path(__file__).parent.parent / "_dashboard"
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; frame-ancestors 'self'"
+_SPARKLINE, _OVERLAID = 48, 300  # frames
+
+router = APIRouter(include_in_schema=False)
 
 
 def serve_dashboard(app: FastAPI) -> None:
-    @app.get("/", include_in_schema=False)
-    async def dashboard() -> FileResponse:
-        return FileResponse(_DASHBOARD / "index.html", headers={"content-security-policy": _POLICY})
-
-    @app.get("/vendor/plotly.js", include_in_schema=False)
-    async def plotly() -> FileResponse:
-        return FileResponse(str(files("plotly") / "package_data" / "plotly.min.js"), media_type="text/javascript")
-
+    app.include_router(router)
     app.mount("/static", StaticFiles(directory=_DASHBOARD))
+
+
+@router.get("/")
+async def dashboard() -> FileResponse:
+    return FileResponse(_DASHBOARD / "index.html", headers={"content-security-policy": _POLICY})
+
+
+@router.get("/vendor/plotly.js")
+async def plotly() -> FileResponse:
+    return FileResponse(str(files("plotly") / "package_data" / "plotly.min.js"), media_type="text/javascript")
+
+
+@router.get("/_page/overview")
+async def overview(request: Request, hub: TheHub, overlay: str = "", only: bool = False, after: str = "") -> Response:
+    """A page of sessions with their recent errors: more for those in `overlay`. `only` leaves out the others."""
+    chosen = overlay.split(",")
+    page, cursor = hub.page(after, 200, chosen if only else None)
+
+    def gather() -> bytes:
+        trends = (live.session.history.trend(_OVERLAID if live.session.id in chosen else _SPARKLINE) for live in page)
+        sessions = [live.describe() | {"trend": trend} for live, trend in zip(page, trends, strict=True)]
+        return codec.encode({"sessions": sessions, "next": cursor}, "json")
+
+    return encoded(await hub.workers.run(gather), request)
+
+
+@router.get("/_page/sessions/{session_id}/preview")
+async def get_preview(session_id: str, request: Request, hub: TheHub, seen: Annotated[int, Query()] = -1) -> Response:
+    """Null if there is no such session or estimate, or it is still frame `seen`'s."""
+    session = next((live.session for live in hub.page("", 1, [session_id])[0]), None)
+    if session is None or session.latest is None or session.latest.estimate.seq == seen:
+        return respond(None, request)
+    return encoded(await hub.workers.run(lambda: codec.encode(preview(*session.newest(True)), "json")), request)
+
+
+@router.get("/_page/streams")
+async def list_streams(request: Request) -> Response:
+    fields = "title", "about", "operator", "algorithms"
+    offered = _races(request).instruments.items()
+    return respond([{"name": name} | {key: getattr(each, key) for key in fields} for name, each in offered], request)
+
+
+@router.post("/_page/races")
+async def start_race(request: Request) -> Response:
+    race = RaceSpec.parse(codec.decode(*await read_body(request)), "bad_request")
+    return respond({"sessions": await _races(request).start(race)}, request, 201)
+
+
+def _races(request: Request) -> Races:
+    return cast(Races, request.app.state.races)

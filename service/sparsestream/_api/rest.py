@@ -1,20 +1,16 @@
 """The REST routes."""
 
-import csv
-import io
-import math
 import time
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from sparsestream._api.downloads import as_csv, as_npz, download
 from sparsestream._api.http import STATUS, TheHub, accepted, encoded, read_body, respond
 from sparsestream._api.openapi import body_of
 from sparsestream._filters.registry import catalogue
 from sparsestream._protocol import codec, replies
-from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.estimate import to_message
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.spec import SessionSpec
@@ -93,13 +89,21 @@ async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response
 
 
 @router.get("/v1/sessions/{session_id}/estimate", tags=["frames"], response_model=replies.EstimateReply)
-async def get_estimate(session_id: str, request: Request, hub: TheHub) -> Response:
-    """The newest estimate, with its frame's truth if that had one."""
+async def get_estimate(
+    session_id: str,
+    request: Request,
+    hub: TheHub,
+    form: Annotated[Literal["json", "csv", "npz"], Query(alias="format")] = "json",
+) -> Response:
+    """The newest estimate, with its frame's truth if that had one. As a file, it has `std` if the filter can tell."""
     session = hub.get(session_id).session
-    if (latest := session.latest) is None:
-        raise SparseStreamError("not_found", "estimate: expected a session with a frame, got one with none yet")
-    message = to_message(latest.estimate, session.setup.outputs, latest.truth)
-    return encoded(await hub.workers.run(codec.encode, message, accepted(request)), request)
+    estimate, truth = await hub.workers.run(session.newest, form != "json")
+    if form == "json":
+        message = to_message(estimate, session.setup.outputs, truth)
+        return encoded(await hub.workers.run(codec.encode, message, accepted(request)), request)
+    arrays = {key: value for key, value in to_message(estimate, ("x", "std"), truth).items() if hasattr(value, "shape")}
+    content = await hub.workers.run(as_csv if form == "csv" else as_npz, arrays)
+    return download(content, f"{session_id}-{estimate.seq}", form)
 
 
 @router.get("/v1/sessions/{session_id}/state", tags=["sessions"], response_model=dict[str, Any])
@@ -124,14 +128,5 @@ async def get_history(
     """The last 2048 frames' metrics, a list for each column. CSV with `?format=csv` or `Accept: text/csv`."""
     columns = hub.get(session_id).session.history.columns(after, limit)
     if form == "csv" or (form is None and "text/csv" in request.headers.get("accept", "")):
-        disposition = {"content-disposition": f'attachment; filename="{session_id}.csv"'}
-        return Response(await hub.workers.run(_as_csv, columns), media_type="text/csv", headers=disposition)
+        return download(await hub.workers.run(as_csv, columns), session_id, "csv")
     return respond(columns, request)
-
-
-def _as_csv(columns: dict[str, Array]) -> str:
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(columns)
-    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        writer.writerow("" if math.isnan(value) else value for value in row)
-    return text.getvalue()

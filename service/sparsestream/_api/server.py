@@ -11,16 +11,16 @@ from collections.abc import Iterator
 import uvicorn
 
 from sparsestream._api.app import create_app
+from sparsestream._api.races import Instruments
 from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.limits import MIB, Limits
 from sparsestream._sessions.warm_up import warm_up
-from sparsestream._solvers.blas import one_blas_thread
 
 
 class Server:
     """The port is taken at once, so that a clash shows before the kernels are compiled."""
 
-    def __init__(self, host: str, port: int, limits: Limits) -> None:
+    def __init__(self, host: str, port: int, limits: Limits, instruments: Instruments | None = None) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         try:
@@ -34,7 +34,7 @@ class Server:
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         self.url = f"http://{f'[{shown}]' if ':' in shown else shown}:{self._socket.getsockname()[1]}"
         config = uvicorn.Config(
-            create_app(limits),
+            create_app(limits, instruments or {}),
             log_level="warning",
             ws="websockets-sansio",
             ws_max_size=limits.message_mib * MIB,
@@ -53,7 +53,7 @@ class Server:
         self._socket.listen()
 
     def run(self) -> None:
-        with self._socket, one_blas_thread:
+        with self._socket:
             self._uvicorn.run([self._socket])
 
     @contextlib.contextmanager

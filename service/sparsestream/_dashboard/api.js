@@ -1,33 +1,42 @@
 // The server's routes. Paths are relative, so the page also works under a proxy's prefix.
 
-export async function get(path) {
-  const response = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(10_000) });
-  if (!response.ok) throw new Error((await response.json()).message);
-  return response.json();
+/** The server answered, and said no. */
+export class Refusal extends Error {
+  constructor({ code, message }) {
+    super(message);
+    this.code = code;
+  }
 }
 
-export async function allSessions() {
-  const sessions = [];
+export async function request(method, path, body) {
+  const signal = AbortSignal.timeout(method === "GET" ? 10_000 : 120_000);
+  const response = await fetch(path, { method, body: JSON.stringify(body), cache: "no-store", signal });
+  if (!response.ok) throw new Refusal(await response.json());
+  return response.status === 204 ? null : response.json();
+}
+
+export const get = (path) => request("GET", path);
+
+/** Each session with its recent errors, and more of them for those in `overlay`. `only` leaves out the others. */
+export async function sessions(overlay, only = false) {
+  const found = [];
   for (let after = ""; after !== null; ) {
-    const page = await get(`v1/sessions?limit=1000&after=${after}`);
-    sessions.push(...page.sessions);
+    const page = await get(`_page/overview?${new URLSearchParams({ overlay, only, after })}`);
+    found.push(...page.sessions);
     after = page.next;
   }
-  return sessions;
+  return found;
 }
 
-/** Calls `show` with the newest estimate, a few times a second. Returns the socket. */
-export function watch(session, show) {
-  const url = new URL(`v1/sessions/${session.id}/watch?outputs=x,std,truth&max_fps=4`, location.href);
-  url.protocol = url.protocol.replace("http", "ws");
-  const socket = new WebSocket(url);
-  socket.onmessage = (event) => show(JSON.parse(event.data));
-  return socket;
-}
-
-/** Any array of a reply as a flat list of real numbers: magnitudes, if it is complex. */
-export function flat(array) {
-  if (Array.isArray(array)) return array.flat(Infinity);
-  const imag = array.imag.flat(Infinity);
-  return array.real.flat(Infinity).map((real, i) => Math.hypot(real, imag[i]));
+/** The newest estimate as flat arrays of real numbers, or null if it is still frame `seen`'s. */
+export async function preview(id, seen = -1) {
+  const { arrays, unit, ...about } = (await get(`_page/sessions/${id}/preview?seen=${seen}`)) ?? {};
+  if (!arrays) return null;
+  for (const [name, text] of Object.entries(arrays)) {
+    const letters = atob(text);
+    const bytes = new Uint8Array(letters.length);
+    for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+    about[name] = Float64Array.from(new Float32Array(bytes.buffer)).map((value) => value * unit);
+  }
+  return about;
 }

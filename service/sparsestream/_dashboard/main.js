@@ -1,35 +1,53 @@
-// Polls the server, and shows the session that the address names.
+// Shows the view that the address names, and keeps it fresh for as long as the server answers.
 
-import { allSessions } from "./api.js";
-import { redrawDetail, showDetail } from "./detail.js";
-import { showOverview } from "./overview.js";
+import { Refusal } from "./api.js";
+import { notify, setText } from "./dom.js";
+import { openRaceForm, openSessionForm } from "./forms.js";
+import { overview } from "./overview.js";
+import { race } from "./race.js";
+import { session } from "./session.js";
 
-const POLL_MS = 500;
-const connection = document.getElementById("connection");
+const RETRY_MS = 1000;
+let leave = new AbortController();
 
-async function refresh() {
-  let lost = false;
-  try {
-    const sessions = await allSessions();
-    const chosen = sessions.find((session) => `#${session.id}` === location.hash) ?? sessions[0];
-    document.getElementById("empty").hidden = sessions.length > 0;
-    document.getElementById("overview").hidden = sessions.length === 0;
-    showOverview(sessions, chosen);
-    await showDetail(chosen);
-  } catch {
-    lost = true;
+/** Runs `job` every `period` ms until the view is left. A slow job is given as long again to rest. */
+async function repeat(job, period, signal) {
+  while (!signal.aborted) {
+    const began = performance.now();
+    let rest = period;
+    try {
+      if (!document.hidden && (await job())) showConnection(null);
+      rest = Math.max(period - (performance.now() - began), Math.min(performance.now() - began, RETRY_MS));
+    } catch (error) {
+      if (!(error instanceof Refusal && error.code === "not_found")) showConnection(error);
+      rest = RETRY_MS;
+    }
+    await new Promise((resolve) => setTimeout(resolve, rest));
   }
-  const text = lost ? "Disconnected. Trying again…" : "Connected";
-  if (connection.textContent !== text) connection.textContent = text;
-  connection.classList.toggle("lost", lost);
 }
 
-async function poll() {
-  if (!document.hidden) await refresh();
-  setTimeout(poll, POLL_MS);
+function showConnection(fault) {
+  setText(document.getElementById("connection"), fault ? "Disconnected" : "Connected");
+  if (Boolean(fault) === document.body.classList.contains("lost")) return;
+  document.body.classList.toggle("lost", Boolean(fault));
+  notify(fault && `${fault instanceof Refusal ? fault.message : "The server does not answer"}. Trying again…`);
 }
 
-document.getElementById("hint").textContent = `sparsestream sensor --url ${location.origin}`;
-addEventListener("hashchange", refresh);
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redrawDetail);
-poll();
+function route() {
+  leave.abort();
+  const { signal } = (leave = new AbortController());
+  const ids = location.hash.match(/[0-9a-f]{12,}/g) ?? [];
+  const view = !ids.length ? overview : location.hash.startsWith("#race=") ? race : session;
+  if (!document.body.classList.contains("lost")) notify("");
+  // A view is a list of [job, period]. A job returns true if it heard from the server.
+  for (const [job, period] of view(ids, signal)) repeat(job, period, signal);
+}
+
+document.getElementById("new-race").onclick = openRaceForm;
+document.getElementById("new-session").onclick = openSessionForm;
+addEventListener("hashchange", () => {
+  route();
+  document.querySelector("main").focus();
+});
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", route);
+route();

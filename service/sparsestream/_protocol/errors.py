@@ -1,8 +1,9 @@
 """The one error type, and the codes that it carries over the wire."""
 
+import contextlib
 import difflib
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Literal
 
 Code = Literal[
@@ -58,3 +59,13 @@ def brief(value: object) -> str:
 def suggestion(name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name)[:64], known, n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Around the import of an optional dependency."""
+    try:
+        yield
+    except ImportError:
+        message = f"{purpose} needs the extra: pip install 'sparsestream[{extra}]'"
+        raise SparseStreamError("bad_request", message) from None

@@ -57,6 +57,12 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
     return progress, Estimate(seq, x, support, std, metrics, latency)
 
 
+def std(setup: Setup, progress: Progress) -> Array:
+    basis = setup.problem.basis
+    with np.errstate(all="ignore"):
+        return _belief(setup, progress).std(basis).reshape(basis.shape)
+
+
 def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     """What the filter holds, and the model's standard deviations as stated or learnt."""
     if progress.state is None:

@@ -37,6 +37,12 @@ class History:
         slots = slots[self._seqs[slots] > after]
         return {"seq": self._seqs[slots], **dict(zip(COLUMNS, self._rows[slots].T.copy(), strict=True))}
 
+    def trend(self, limit: int) -> dict[str, Any]:
+        """The newest frames' error: `mse`, or the `residual` where there is no truth."""
+        columns = self.columns(limit=limit)
+        metric = "residual" if np.isnan(columns["mse"]).all() else "mse"
+        return {"metric": metric, "seq": columns["seq"], "values": columns[metric]}
+
     def summary(self) -> dict[str, Any]:
         """Running metrics over the frames that are kept."""
         columns = self.columns()

@@ -118,9 +118,10 @@ class Hub:
             raise SparseStreamError("not_found", f"id: expected an existing session, got {brief(session_id)}")
         return self._sessions[session_id]
 
-    def page(self, after: str, limit: int) -> tuple[list[LiveSession], str | None]:
+    def page(self, after: str, limit: int, among: list[str] | None = None) -> tuple[list[LiveSession], str | None]:
         """Sessions in order of creation, and the `after` of the next page, if there is one."""
         ids = sorted(session_id for session_id in self._sessions if session_id > after)
+        ids = ids if among is None else [session_id for session_id in ids if session_id in among]
         return [self._sessions[session_id] for session_id in ids[:limit]], ids[limit - 1] if len(ids) > limit else None
 
     def delete(self, session_id: str) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,15 @@ class Session:
         except SparseStreamError as error:
             return Reply(codec.encode(self._refusal(error, data), encoding), error=error)
         return Reply(codec.encode(message, encoding), result)
+
+    def newest(self, with_std: bool) -> Result:
+        """Safe to call while a frame runs. `with_std` adds one that the session's outputs leave out."""
+        progress, latest = self._progress, self.latest
+        if latest is None:
+            raise SparseStreamError("not_found", "estimate: expected a session with a frame, got one with none yet")
+        if with_std and latest.estimate.std is None and "std" in self.setup.filter.outputs:
+            return latest._replace(estimate=replace(latest.estimate, std=engine.std(self.setup, progress)))
+        return latest
 
     def state(self) -> dict[str, Any]:
         about = {"algorithm": self.setup.filter.name, "next_seq": self.next_seq}

@@ -1,0 +1,99 @@
+"""Races: the same frames through several algorithms, each in an ordinary session.
+
+The server knows no instrument. Whoever starts it hands over the ones that it may offer.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Generic, Protocol, TypeVar
+
+from pydantic import Field
+
+from sparsestream._protocol import codec
+from sparsestream._protocol.errors import SparseStreamError, bad_session, brief
+from sparsestream._protocol.schema import Count, Message, Positive
+from sparsestream._protocol.spec import session_body
+from sparsestream._sessions.hub import Hub, LiveSession
+from sparsestream._sessions.session import Incoming
+
+
+class Source(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def signal(self) -> dict[str, Any]: ...
+    @property
+    def operator(self) -> dict[str, Any]: ...
+    @property
+    def frames(self) -> Callable[[], Iterator[dict[str, Any]]]: ...
+    def options(self, algorithm: str) -> Any: ...
+
+
+S_co = TypeVar("S_co", bound=Source, covariant=True)
+
+
+@dataclass(frozen=True)
+class Instrument(Generic[S_co]):
+    title: str
+    about: str
+    operator: str
+    algorithms: tuple[str, ...]
+    """Those that race unless others are chosen."""
+    open: Callable[[], S_co]
+
+
+Instruments = Mapping[str, Instrument[Source]]
+
+
+class RaceSpec(Message):
+    stream: str
+    algorithms: Annotated[list[str], Field(min_length=1, max_length=8)]
+    frames: Annotated[Count, Field(le=100_000)] = 600
+    rate: Positive = 20
+
+
+class Races:
+    """A race has no state but its sessions. It ends with its last frame, or when they are all deleted."""
+
+    def __init__(self, hub: Hub, instruments: Instruments) -> None:
+        self.instruments = instruments
+        self._hub = hub
+        self._running: set[asyncio.Task[None]] = set()
+
+    async def start(self, race: RaceSpec) -> list[str]:
+        if race.stream not in self.instruments:
+            raise bad_session("stream", f"one of {', '.join(self.instruments) or 'none'}", brief(race.stream))
+        source = await self._hub.workers.run(self.instruments[race.stream].open)
+        entrants: list[LiveSession] = []
+        try:
+            for algorithm in dict.fromkeys(race.algorithms):
+                body = session_body(source.signal, source.operator, source.options(algorithm) | {"name": source.name})
+                entrants.append(await self._hub.create(codec.encode(body, "msgpack"), "msgpack"))
+        except SparseStreamError:
+            for live in entrants:
+                self._hub.delete(live.session.id)
+            raise
+        self._running.add(task := asyncio.create_task(self._run(source, entrants, race)))
+        task.add_done_callback(self._running.discard)
+        return [live.session.id for live in entrants]
+
+    def stop(self) -> None:
+        for task in self._running:
+            task.cancel()
+
+    async def _run(self, source: Source, entrants: list[LiveSession], race: RaceSpec) -> None:
+        """The entrants take turns, so that they do not time each other."""
+        frames = (codec.encode(frame | {"seq": seq}, "msgpack") for seq, frame in enumerate(source.frames()))
+        with contextlib.ExitStack() as stack:
+            dismissals = {live: stack.enter_context(live.sending()) for live in entrants}
+            for _ in range(race.frames):
+                due = time.monotonic() + 1 / race.rate
+                data = await self._hub.workers.run(next, frames)
+                if not (running := [live for live in entrants if not dismissals[live].done()]):
+                    return
+                for live in running:
+                    await live.answer(Incoming(data, "msgpack", time.perf_counter()), "msgpack")
+                await asyncio.sleep(due - time.monotonic())
