@@ -13,8 +13,8 @@ import numpy as np
 from harness import round_trips, serving, take
 from sparsestream import Tracker
 from sparsestream._sessions.session import RESEND_WINDOW
+from sparsestream_clients._files.pictures import read_pictures
 from sparsestream_clients._instruments.imagers import camera, scanner
-from sparsestream_clients._instruments.pictures import read_pictures
 from sparsestream_clients._instruments.stream import DATA, FrameFields, Stream
 
 SETTLING = 10

@@ -1,14 +1,17 @@
 """Streams and helpers that several test files share."""
 
 import contextlib
+import re
 import subprocess
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from typer.testing import CliRunner
 
 from sparsestream import Tracker
+from sparsestream_clients._cli import app
 
 ROOT = Path(__file__).parent.parent
 COMMAND = str(Path(sys.executable).with_name("sparsestream"))
@@ -87,6 +90,17 @@ def field(n=20, steps=60, share=0.4, noise=0.02, seed=0, is_complex=False):
 def assert_close(actual, expected, tolerance=1e-9):
     assert np.shape(actual) == np.shape(expected)
     assert np.linalg.norm(np.subtract(actual, expected)) <= tolerance * np.linalg.norm(expected)
+
+
+def command(*arguments):
+    """The command in this process, which saves its start-up. Returns what it printed; a refusal is raised."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from imaging import moving_disc, scanned
-from support import walk
+from sparsestream_clients import Client
+from support import ROOT, examples, running, walk
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=30_000)
@@ -19,7 +21,7 @@ def browser():
 
 
 @pytest.fixture
-def page(browser, url):
+def page(browser, url, client):
     """Fails the test on any error in the console, or any request that leaves the server."""
     page, faults = browser.new_page(), []
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
@@ -36,41 +38,110 @@ def wait_for_points(page, chart, count):
     )
 
 
-def test_the_charts_follow_a_live_stream(page, url, client):
+def test_the_charts_follow_a_live_stream_and_a_name_stays_text(page, url, client):
     page.goto(url)
     expect(page.get_by_text("No sessions yet")).to_be_visible()
     case = walk()
-    session = client.create_session(case.signal, case.operator, name="<b>x</b>", outputs=["x", "std"])
-    expect(page.get_by_role("link", name="<b>x</b>")).to_be_visible()
+    session = client.create_session(case.signal, case.operator, name="<b>x</b>")
+    other = client.create_session(3, "select", name="<i>y</i>")
+    other.step([1, 2, 3])
+    expect(page.get_by_role("link", name="<i>y</i>")).to_be_visible()
+    page.get_by_label("Plot all").check()
+    expect(page.locator("#overlay .legend")).to_contain_text("<i>y</i> · field-kf")
+    page.get_by_role("link", name="<b>x</b>").press("Enter")
+    expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
     for count, (frame, truth) in enumerate(zip(case.frames[:3], case.truth, strict=False), 1):
         estimate = session.step(frame["y"], truth=truth)
-        wait_for_points(page, "error", count)
-        wait_for_points(page, "latency", count)
-    page.wait_for_function("x => document.getElementById('signal').data.at(-1).y.includes(x)", arg=estimate.x.max())
-    assert page.locator("main b").count() == 0
+        for chart in "error", "latency", "support_size":
+            wait_for_points(page, chart, count)
+    expect(page.get_by_text("Estimate and truth, frame 2")).to_be_visible()
+    drawn = page.locator("#estimate").evaluate("chart => chart.data.at(-1)")
+    assert max(drawn["y"]) == pytest.approx(estimate.x.max(), 1e-6)
+    assert max(drawn["error_y"]["array"]) > 0  # though the session's outputs have no std
+    assert page.locator("main b, main i").count() == 0
 
 
-def test_choosing_a_session_shows_it(page, url, client):
-    client.create_session(3, "select", name="first")
-    client.create_session({"shape": [2, 2], "complex": True}, "select", name="second").step([1, 2j, 3, 4])
-    page.goto(url)
-    page.get_by_role("link", name="second").press("Enter")
-    expect(page.get_by_role("heading", name="second · field-kf")).to_be_visible()
-    wait_for_points(page, "signal", 4)
+def test_nodes_are_followed_over_time_and_can_be_downloaded(page, url, client):
+    session = client.create_session({"shape": [2, 2], "complex": True}, "select")
+    page.goto(f"{url}/#{session.id}")
+    page.set_viewport_size({"width": 360, "height": 700})
+    for count in 1, 2:
+        session.step([1, 2j, 3, 4])
+        wait_for_points(page, "series", count)
+    expect(page.get_by_text("the frames carry no truth")).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    for link, first_line in ("Estimate CSV", "x_real,x_imag,std"), ("Metrics CSV", "seq,time,mse"):
+        with page.expect_download() as download:
+            page.get_by_role("link", name=link).click()
+        assert download.value.path().read_text().startswith(first_line)
 
 
 def test_pictures_are_drawn_live(page, url, client):
     case = scanned(moving_disc((24, 40), steps=2))
-    session = client.create_session(case.signal, case.operator, outputs=["x", "std"])
+    session = client.create_session(case.signal, case.operator)
     session.step(**case.frames[0])
-    page.goto(url)
-    expect(page.locator("#pictures figcaption")).to_have_text(["Estimate", "Uncertainty ×5"])
+    page.goto(f"{url}/#{session.id}")
+    expect(page.locator("#estimate figcaption")).to_have_text(["Estimate", "Uncertainty ×5"])
     session.step(**case.frames[1], truth=case.truth[1])
-    expect(page.locator("#pictures figcaption")).to_have_text(["Truth", "Estimate", "Error ×5", "Uncertainty ×5"])
+    expect(page.locator("#estimate figcaption")).to_have_text(["Truth", "Estimate", "Error ×5", "Uncertainty ×5"])
     grey = page.get_by_role("img", name="Truth").evaluate(
         "canvas => [...canvas.getContext('2d').getImageData(0, 0, 40, 24).data].filter((_, i) => i % 4 === 0)"
     )
     assert np.corrcoef(grey, case.truth[1].ravel())[0, 1] > 0.99
+
+
+def test_a_race_runs_and_shows_its_winner(page, url, client):
+    page.goto(url)
+    page.get_by_role("button", name="Start a race").click()
+    page.get_by_label("genie").uncheck()
+    page.get_by_label("kf-cs", exact=True).uncheck()
+    page.get_by_label("kalman").check()
+    page.get_by_label("Frames", exact=True).fill("30")
+    page.get_by_role("button", name="Start", exact=True).click()
+    wait_for_points(page, "overlay", 30)
+    expect(page.get_by_label("Standings").get_by_role("link")).to_have_text(["sparse-ep", "cs", "kalman"])
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("button", name="Delete these sessions").click()
+    expect(page.get_by_text("No sessions yet")).to_be_visible()
+
+
+def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
+    page.goto(url)
+    page.get_by_role("button", name="New session").click()
+    page.get_by_label("Shape").fill("6")
+    page.get_by_role("combobox", name="Algorithm").select_option("pf")
+    page.locator("label", has_text=re.compile("^particles")).locator("input").fill("37")
+    page.get_by_label("noise_std").fill("0.1")
+    page.get_by_role("button", name="Create").click()
+    expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
+    [made] = client.sessions()
+    assert (made["algorithm"], made["params"]["particles"], made["signal"]["shape"]) == ("pf", 37, [6])
+    client.session(made["id"]).step([1, 2, 3, 4, 5, 6])
+    wait_for_points(page, "ess", 1)
+
+
+def test_the_page_recovers_from_a_restart(browser, tmp_path):
+    page, errors = browser.new_page(), []
+    page.on("pageerror", lambda error: errors.append(error))
+    with running("serve", "--port", "0", "--data-dir", tmp_path) as (_, url):
+        page.goto(url)
+        expect(page.get_by_role("status")).to_have_text("Connected")
+    expect(page.get_by_text("The server does not answer")).to_be_visible()
+    with running("serve", "--port", url.rsplit(":", 1)[1], "--data-dir", tmp_path), Client(url) as client:
+        client.create_session(2, "select", name="after").step([1, 2])
+        expect(page.get_by_role("link", name="after")).to_be_visible()
+        expect(page.get_by_text("The server does not answer")).to_be_hidden()
+    page.close()
+    assert errors == []
+
+
+def test_the_javascript_example_runs(page, url, client):
+    [example] = examples(ROOT / "docs/own-client.md", "js")
+    page.goto(url)
+    with page.expect_console_message(lambda message: message.type == "log") as printed:
+        page.evaluate(f"async () => {{ {example.replace('http://127.0.0.1:8000', url)} }}")
+    assert float(printed.value.text.split()[0]) == pytest.approx(20.1, abs=0.1)
+    assert client.sessions()[0]["next_seq"] == 2
 
 
 def test_the_api_page_works_with_no_internet(page, url):

@@ -5,7 +5,7 @@ from PIL import Image
 
 from imaging import moving_disc
 from sparsestream import SparseStreamError
-from sparsestream_clients._instruments.pictures import read_pictures
+from sparsestream_clients._files.pictures import read_pictures
 from support import assert_close
 
 CLIP = (80 * moving_disc((32, 48), steps=12)).astype(np.uint8)

@@ -12,12 +12,13 @@ from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import FrameOptions
 from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike, session_body
 from sparsestream_clients import _wire
+from sparsestream_clients._defaults import DEFAULT_URL
 
 
 class AsyncClient:
     """`Client`, with every method a coroutine."""
 
-    def __init__(self, url: str = _wire.DEFAULT_URL, *, timeout: float | None = 300) -> None:
+    def __init__(self, url: str = DEFAULT_URL, *, timeout: float | None = 300) -> None:
         self._endpoint = _wire.Endpoint(url, timeout)
         self._http = httpx.AsyncClient(**self._endpoint.http_options)
         self._streaming: set[AsyncSession] = set()

@@ -12,6 +12,7 @@ from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import FrameOptions
 from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike, session_body
 from sparsestream_clients import _wire
+from sparsestream_clients._defaults import DEFAULT_URL
 
 
 class Client:
@@ -20,7 +21,7 @@ class Client:
     `timeout` is how many seconds to wait for an answer; None waits for ever.
     """
 
-    def __init__(self, url: str = _wire.DEFAULT_URL, *, timeout: float | None = 300) -> None:
+    def __init__(self, url: str = DEFAULT_URL, *, timeout: float | None = 300) -> None:
         self._endpoint = _wire.Endpoint(url, timeout)
         self._http = httpx.Client(**self._endpoint.http_options)
         self._streaming: set[Session] = set()

@@ -13,8 +13,8 @@ from sparsestream._protocol import codec
 from sparsestream._protocol.arrays import to_array
 from sparsestream._protocol.errors import CLOSE_CODES, Code, SparseStreamError
 from sparsestream._protocol.estimate import Estimate, from_message
+from sparsestream_clients._defaults import DEFAULT_URL
 
-DEFAULT_URL = "http://127.0.0.1:8000"
 _MESSAGE_TOO_BIG = 1009
 _NOT_PLAIN = (complex, np.complex64, np.ndarray, list, tuple)
 

@@ -6,15 +6,20 @@ from typing import Annotated
 import typer
 
 from sparsestream._protocol.errors import SparseStreamError
+from sparsestream_clients._cli import sessions
+from sparsestream_clients._cli.compare import compare
 from sparsestream_clients._cli.demo import demo
 from sparsestream_clients._cli.imagers import camera, mri
+from sparsestream_clients._cli.replay import replay
 from sparsestream_clients._cli.reproduce import reproduce
 from sparsestream_clients._cli.sensor import sensor
 from sparsestream_clients._cli.serve import serve
+from sparsestream_clients._cli.terminal import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in demo, serve, sensor, camera, mri, reproduce:
+for command in demo, serve, replay, compare, sensor, camera, mri, reproduce:
     app.command()(command)
+app.add_typer(sessions.app, name="sessions")
 
 
 def _show_version(asked: bool) -> None:
@@ -36,4 +41,4 @@ def main() -> None:
     try:
         app()
     except SparseStreamError as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {printable(str(error))}")

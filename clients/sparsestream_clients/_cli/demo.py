@@ -29,27 +29,19 @@ def demo(
     from sparsestream._api.server import Server
     from sparsestream_clients._cli.status import play
     from sparsestream_clients._client import Client
-    from sparsestream_clients._instruments import imagers, sensors
-    from sparsestream_clients._instruments.pictures import read_pictures
+    from sparsestream_clients._instruments.catalogue import INSTRUMENTS
     from sparsestream_clients._instruments.run import Run
-    from sparsestream_clients._instruments.stream import DATA
 
     try:
-        server = Server("127.0.0.1", _USUAL_PORT if port is None else port, Limits())
+        server = Server("127.0.0.1", _USUAL_PORT if port is None else port, Limits(), INSTRUMENTS)
     except SparseStreamError:
         if port is not None:
             raise
-        server = Server("127.0.0.1", 0, Limits())
+        server = Server("127.0.0.1", 0, Limits(), INSTRUMENTS)
     prepare(server)
     with server.in_background() as url, Client(url) as client:
-        streams = (
-            sensors.intel_nodes(),
-            sensors.random_walk(),
-            sensors.intel_projections(),
-            imagers.camera(read_pictures(DATA / "walker.npz")),
-            imagers.scanner(read_pictures(DATA / "cardiac_cine.npz", 128)),
-        )
-        runs = [Run(client, stream, algorithm) for stream in streams for algorithm in ("auto", stream.baseline)]
+        streams = [(instrument.open(), instrument.algorithms[:2]) for instrument in INSTRUMENTS.values()]
+        runs = [Run(client, stream, algorithm) for stream, algorithms in streams for algorithm in algorithms]
         echo(f"Dashboard at {url}  (Ctrl-C stops)")
         if browser:  # on a thread, as some browsers do not return until they are closed
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
-from sparsestream_clients._cli.options import DEFAULT_URL, Algorithm, Frames, Name, Rate, Seed, Url
+from sparsestream_clients._cli.options import Algorithm, Frames, Name, Rate, Seed, Url
+from sparsestream_clients._defaults import DEFAULT_URL
 
 _SOURCES = "A video, a folder of pictures, or a (T, H, W) array in .npy or .npz."
 Noise = Annotated[float, Option(min=0, help="Its deviation, relative to the pictures' root mean square.")]
@@ -25,8 +26,8 @@ def camera(
 ) -> None:
     """Stream a simulated single-pixel camera to a running server."""
     from sparsestream_clients._cli.status import play_one
+    from sparsestream_clients._files.pictures import read_pictures
     from sparsestream_clients._instruments import imagers
-    from sparsestream_clients._instruments.pictures import read_pictures
     from sparsestream_clients._instruments.stream import DATA
 
     if size & (size - 1):
@@ -51,8 +52,8 @@ def mri(
 ) -> None:
     """Stream a simulated MRI scanner to a running server."""
     from sparsestream_clients._cli.status import play_one
+    from sparsestream_clients._files.pictures import read_pictures
     from sparsestream_clients._instruments import imagers
-    from sparsestream_clients._instruments.pictures import read_pictures
     from sparsestream_clients._instruments.stream import DATA
 
     pictures = read_pictures(series or DATA / "cardiac_cine.npz", size)

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from sparsestream_clients._cli.options import DEFAULT_URL, Algorithm, Frames, Name, Rate, Seed, Url
+from sparsestream_clients._cli.options import Algorithm, Frames, Name, Rate, Seed, Url
+from sparsestream_clients._defaults import DEFAULT_URL
 
 
 class Source(StrEnum):

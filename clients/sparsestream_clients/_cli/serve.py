@@ -20,8 +20,9 @@ def serve(
 ) -> None:
     """Run the server, with its dashboard at / and its API described at /docs."""
     from sparsestream._api.server import Server
+    from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
-    server = Server(host, port, Limits(max_session_mib, max_message_mib))
+    server = Server(host, port, Limits(max_session_mib, max_message_mib), INSTRUMENTS)
     prepare(server)
     echo(f"Serving at {server.url}")
     server.run()

@@ -3,12 +3,10 @@
 import contextlib
 from collections.abc import Sequence
 
-from rich import box
-from rich.console import Console
 from rich.live import Live
-from rich.table import Column, Table
-from rich.text import Text
+from rich.table import Table
 
+from sparsestream_clients._cli import terminal
 from sparsestream_clients._client import Client
 from sparsestream_clients._instruments.run import Run, take_turns
 from sparsestream_clients._instruments.stream import Stream
@@ -23,19 +21,15 @@ def play_one(url: str, stream: Stream, algorithm: str, name: str | None, frames:
 
 def play(runs: Sequence[Run], frames: int | None, rate: float) -> None:
     """Returns when all have sent `frames`, or on Ctrl-C. The last figures stay on the screen."""
-    console = Console()
-    if not console.is_terminal:
-        console.width = 120
-    live = Live(console=console, get_renderable=lambda: _figures(runs), refresh_per_second=2)
+    live = Live(console=terminal.console(), get_renderable=lambda: _figures(runs), refresh_per_second=2)
     with live, contextlib.suppress(KeyboardInterrupt):
         take_turns(runs, frames, rate)
 
 
 def _figures(runs: Sequence[Run]) -> Table:
-    numbers = (Column(title, justify="right") for title in ("frames", "MSE", "NMSE", "p50 ms", "p99 ms"))
-    table = Table("stream", "algorithm", *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    rows = []
     for run in runs:
         mse, nmse, p50, p99 = run.figures()
-        cells = f"{run.frames}", f"{mse:.3g}", f"{nmse:.2e}", f"{p50:.2f}", f"{p99:.1f}"
-        table.add_row(Text(run.stream.name), run.session.algorithm, *cells)
-    return table
+        figures = f"{run.frames}", f"{mse:.3g}", f"{nmse:.2e}", f"{p50:.2f}", f"{p99:.1f}"
+        rows.append((run.stream.name, run.session.algorithm, *figures))
+    return terminal.table(["stream", "algorithm"], ["frames", "MSE", "NMSE", "p50 ms", "p99 ms"], rows)

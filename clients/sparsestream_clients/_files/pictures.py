@@ -10,7 +10,8 @@ import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import needs_extra
+from sparsestream_clients._files.messages import refusal
 
 MOST_FRAMES = 1000
 _PICTURES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".tif", ".tiff", ".webp"}
@@ -21,12 +22,12 @@ def read_pictures(path: Path, size: int | None = None) -> Array:
     try:
         frames = [_fitted(frame, size) for frame in itertools.islice(_frames(path), MOST_FRAMES)]
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, Image.DecompressionBombError) as error:
-        raise _refusal(path, "a video, a folder of pictures or an array", f"something unreadable ({error})") from None
+        raise refusal(path, "a video, a folder of pictures or an array", f"something unreadable ({error})") from None
     shapes = sorted({frame.shape for frame in frames})
     if len(shapes) != 1:
-        raise _refusal(path, "pictures of one size (or pass --size)", f"{shapes[:3]}" if shapes else "no pictures")
+        raise refusal(path, "pictures of one size (or pass --size)", f"{shapes[:3]}" if shapes else "no pictures")
     if not all(np.isfinite(frame).all() for frame in frames):
-        raise _refusal(path, "finite values", "NaN or infinity")
+        raise refusal(path, "finite values", "NaN or infinity")
     return np.array(frames)
 
 
@@ -55,17 +56,13 @@ def _array(path: Path) -> Array:
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     stacks = [array for array in arrays.values() if array.ndim == 3 and array.size and array.dtype.kind in "biufc"]
     if len(stacks) != 1:
-        raise _refusal(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
+        raise refusal(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
     return stacks[0]
 
 
 def _video(path: Path) -> Iterator[Array]:
-    try:
+    with needs_extra("video", "reading a video"):
         import av
-    except ImportError:
-        raise SparseStreamError(
-            "bad_request", "reading a video needs the extra: pip install 'sparsestream[video]'"
-        ) from None
     try:
         with path.open("rb") as file, av.open(file, "r") as container:
             if not container.streams.video:
@@ -87,7 +84,3 @@ def _fitted(frame: Array, size: int | None) -> Array:
 def _as_people_count(file: Path) -> str:
     """frame2 comes before frame10."""
     return re.sub(r"\d+", lambda digits: digits.group().zfill(24), file.name.lower())
-
-
-def _refusal(path: Path, expected: str, got: object) -> SparseStreamError:
-    return SparseStreamError("bad_request", f"{path}: expected {expected}, got {got}")

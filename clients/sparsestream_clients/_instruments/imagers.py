@@ -27,7 +27,7 @@ def camera(video: Array, share: float = 0.1, noise: float = 0.01, seed: int = 0)
 
     model = {"noise_std": noise * np.sqrt(size) or None}
     signal = {"shape": shape, "basis": "haar"}
-    return Stream(f"Single-pixel camera, {share:.0%}", signal, {"kind": "hadamard"}, frames, "view-sharing", model)
+    return Stream(f"Single-pixel camera, {share:.0%}", signal, {"kind": "hadamard"}, frames, model)
 
 
 def scanner(series: Array, speedup: float = 8, coils: int = 8, noise: float = 0.02, seed: int = 0) -> Stream:
@@ -52,7 +52,7 @@ def scanner(series: Array, speedup: float = 8, coils: int = 8, noise: float = 0.
 
     signal, operator = {"shape": (height, width), "basis": "dct"}, {"kind": "fourier", "coil_maps": maps}
     name = f"MRI, {coils} coil{'s' * (coils > 1)}, {speedup:g}-fold"
-    return Stream(name, signal, operator, frames, "view-sharing", {"noise_std": noise or None})
+    return Stream(name, signal, operator, frames, {"noise_std": noise or None})
 
 
 def _ring_of_coils(position: Array, coils: int) -> Array:

@@ -1,15 +1,17 @@
-"""Sends streams to sessions at a steady rate, and keeps the score."""
+"""Sends streams to sessions."""
 
 import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sparsestream_clients._client import Client
-from sparsestream_clients._instruments.stream import Stream
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream_clients._client import Client, Session
+from sparsestream_clients._instruments.stream import FrameFields, Stream
 
 _KEPT = 10_000
 
@@ -53,3 +55,18 @@ def take_turns(runs: Sequence[Run], frames: int | None, rate: float) -> None:
         for run in runs:
             run.send_next()
         due = max(due + 1 / rate, time.monotonic()) if rate else 0
+
+
+def estimates_of(session: Session, frames: Iterable[FrameFields], names: Sequence[str]) -> dict[str, Array]:
+    """The arrays of these names, with time first. They are NaN until a frame has measured something."""
+    gathered: dict[str, list[Array]] = {name: [] for name in names}
+    begun = False
+    for number, frame in enumerate(frames):
+        try:
+            estimate = session.step(**frame)
+        except SparseStreamError as error:
+            raise SparseStreamError(error.code, f"frame {number}: {error}") from None
+        begun = begun or not np.isnan(frame["y"]).all()
+        for name, arrays in gathered.items():
+            arrays.append(getattr(estimate, name) * (1 if begun else np.nan))
+    return {name: np.array(arrays) for name, arrays in gathered.items()}

@@ -44,7 +44,7 @@ def random_walk(
                 x[support[smallest]], x[born], support[smallest] = 0, 3 * random.standard_normal(), born
 
     model = {"noise_std": noise or None, "process_std": 1.0, "initial_std": 3.0}
-    return Stream("Sparse random walk", {"shape": [size]}, {"kind": "dense", "matrix": matrix}, frames, "cs", model)
+    return Stream("Sparse random walk", {"shape": [size]}, {"kind": "dense", "matrix": matrix}, frames, model)
 
 
 def intel_nodes(share: float = 0.1, noise: float = 0.02, seed: int = 0) -> Stream:
@@ -61,7 +61,7 @@ def intel_nodes(share: float = 0.1, noise: float = 0.02, seed: int = 0) -> Strea
     # With a wide prior and independent nodes, the baseline shows each node's last reading.
     model = {"noise_std": noise or None, "process_std": 0.1, "initial_mean": 20.0, "initial_std": 5.0}
     name = f"Intel Lab, {share:.0%} of nodes"
-    return Stream(name, {"shape": [readings.shape[1]]}, {"kind": "select"}, frames, "kalman", model)
+    return Stream(name, {"shape": [readings.shape[1]]}, {"kind": "select"}, frames, model)
 
 
 def intel_projections(measurements: int = 50, noise: float = 0.2, seed: int = 0) -> Stream:
@@ -76,6 +76,4 @@ def intel_projections(measurements: int = 50, noise: float = 0.2, seed: int = 0)
             yield {"y": matrix @ truth + noise * random.standard_normal(measurements), "truth": truth}
 
     signal, operator = {"shape": [_BLOCK], "basis": "dct"}, {"kind": "dense", "matrix": matrix}
-    return Stream(
-        f"Intel Lab, {measurements} projections", signal, operator, frames, "cs", {"noise_std": noise or None}
-    )
+    return Stream(f"Intel Lab, {measurements} projections", signal, operator, frames, {"noise_std": noise or None})

@@ -1,4 +1,4 @@
-"""What every simulated instrument produces."""
+"""What every simulated instrument and every recording produces."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,11 +19,16 @@ class Stream:
     signal: dict[str, Any]
     operator: dict[str, Any]
     frames: Callable[[], Iterator[FrameFields]]
-    """Endless, and the same at each call."""
-    baseline: str
-    """The algorithm that a user would run on it today."""
+    """The same at each call."""
     model: dict[str, Any] = field(default_factory=dict)
     """What is known of the model. `auto` is never told."""
+    length: int | None = None
+    """None for an endless one."""
+
+    @property
+    def about(self) -> str:
+        sides = "×".join(map(str, self.signal["shape"]))
+        return f"{sides} {'nodes' if self.operator['kind'] == 'select' else 'unknowns, ' + self.operator['kind']}"
 
     def options(self, algorithm: str) -> Any:
         return {"algorithm": algorithm, "model": {} if algorithm == "auto" else self.model}

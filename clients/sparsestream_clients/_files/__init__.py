@@ -1,0 +1,1 @@
+"""Users' files: recordings in, estimates out."""

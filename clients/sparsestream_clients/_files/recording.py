@@ -1,0 +1,44 @@
+"""Any file of measurements, as streams."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._protocol.arrays import Array
+from sparsestream_clients._files.containers import SUFFIXES
+from sparsestream_clients._files.measurements import read_measurements
+from sparsestream_clients._files.messages import refusal
+from sparsestream_clients._files.options import Reading
+from sparsestream_clients._files.tables.table import Quantity, Table, read_table
+from sparsestream_clients._instruments.stream import FrameFields, Stream
+
+
+class Recording(NamedTuple):
+    streams: list[Stream]
+    """One, or one for each of a table's quantities."""
+    table: Table | None = None
+
+
+def read_recording(path: Path, reading: Reading) -> Recording:
+    if not path.exists() and Path(f"{path}.cfl").exists():  # as BART names its files
+        path = Path(f"{path}.cfl")
+    try:
+        if path.suffix.lower() in SUFFIXES and path.stat():
+            return Recording([read_measurements(path, reading)])
+        table = read_table(path, reading)
+    except OSError as error:
+        raise refusal(path, "a file to read", error.strerror or error) from None
+    return Recording([_stream(path, table.seqs, quantity, reading.basis) for quantity in table.quantities], table)
+
+
+def _stream(path: Path, seqs: Array, quantity: Quantity, basis: str) -> Stream:
+    def frames() -> Iterator[FrameFields]:
+        for seq, readings in zip(seqs.tolist(), quantity.readings, strict=True):
+            rows = np.flatnonzero(~np.isnan(readings))
+            yield {"seq": seq, "y": readings[rows], "rows": rows}
+
+    name = f"{path.name}, {quantity.name}" if quantity.name else path.name
+    signal = {"shape": quantity.readings.shape[1:], "basis": basis}
+    return Stream(name, signal, {"kind": "select"}, frames, length=len(seqs))

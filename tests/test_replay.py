@@ -1,0 +1,182 @@
+"""`replay`, `compare` and `sessions`, against a real server."""
+
+import json
+import re
+import subprocess
+
+import av
+import h5py
+import hdf5storage
+import numpy as np
+import pytest
+import scipy.io
+from PIL import Image
+
+from imaging import filmed, moving_disc, scanned
+from sparsestream import SparseStreamError
+from support import COMMAND, assert_close, command, field, walk
+
+
+@pytest.fixture
+def replay(url, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda file, *more, output="x.npy": command("replay", file, "--output", output, "--url", url, *more)
+
+
+def stacked(case, key):
+    return np.array([frame[key] for frame in case.frames])
+
+
+def with_gaps(case):
+    table = np.full(case.truth.shape, np.nan)
+    for row, frame in zip(table, case.frames, strict=True):
+        row[frame["rows"]] = frame["y"]
+    return table
+
+
+def save(name, **arrays):
+    if name == "v73.mat":
+        hdf5storage.savemat(name, arrays, store_python_metadata=False)
+    elif name.endswith(".mat"):
+        scipy.io.savemat(name, {"run": arrays} if name == "struct.mat" else arrays)
+    elif name.endswith(".h5"):
+        with h5py.File(name, "w") as file:
+            file.create_group("run").update(arrays)
+    else:
+        np.savez(name, **arrays)
+
+
+def test_a_table_comes_back_with_its_gaps_filled_by_an_embedded_server(tmp_path):
+    case = field()
+    given = with_gaps(case)
+    header = ",".join(f"n{k}" for k in range(given.shape[1]))
+    np.savetxt(tmp_path / "in.csv", given, "%.17g", ",", header=header, comments="")
+    subprocess.run([COMMAND, "replay", "in.csv", "-o", "out.csv", "--std", "std.csv"], cwd=tmp_path, check=True)
+    assert (tmp_path / "out.csv").read_text().startswith(header + "\n")
+    filled, std = (np.loadtxt(tmp_path / name, delimiter=",", skiprows=1) for name in ("out.csv", "std.csv"))
+    assert_close(filled, np.where(np.isnan(given), case.estimates(), given), 1e-7)
+    assert std[np.isnan(given)].mean() > std[~np.isnan(given)].mean() > 0
+
+
+@pytest.mark.parametrize("name", ["in.npz", "in.mat", "struct.mat", "v73.mat", "in.h5"])
+@pytest.mark.parametrize("time_last", [False, True])
+def test_every_container_gives_the_same_complex_estimates(replay, name, time_last):
+    case = walk(steps=4, is_complex=True)
+    save(name, Y=stacked(case, "y").T if time_last else stacked(case, "y"), A=case.operator["matrix"])
+    replay(name)
+    assert_close(np.load("x.npy"), case.estimates())
+
+
+def test_an_npy_takes_its_operator_from_another_file(replay):
+    case = walk(steps=4)
+    np.save("y.npy", stacked(case, "y")), np.save("a.npy", case.operator["matrix"])
+    replay("y.npy", "--matrix", "a.npy", "--algorithm", "cs", "--model", "noise_std=0.05", output="x.mat")
+    assert_close(scipy.io.loadmat("x.mat")["x"], case.estimates("cs", model={"noise_std": 0.05}))
+
+
+def test_matlab_is_asked_what_it_leaves_open(replay):
+    case = filmed(moving_disc(steps=3))
+    shape = case.truth.shape[1:]
+    save("v73.mat", y=stacked(case, "y"), rows=stacked(case, "rows") + 1.0, operator="hadamard", shape=np.array(shape))
+    with pytest.raises(SparseStreamError, match="--first-index"):
+        replay("v73.mat")
+    with pytest.raises(SparseStreamError, match="--time-axis"):
+        replay("v73.mat", "--first-index", 1)
+    replay("v73.mat", "--first-index", 1, "--time-axis", "first")
+    assert_close(np.load("x.npy"), case.estimates())
+
+
+@pytest.fixture
+def scan(replay):
+    """A whole k-space with zeros in it, as BART keeps it, and its estimates."""
+    case = scanned(moving_disc((25, 32), steps=3), coils=3)
+    maps = case.operator["coil_maps"]
+    kspace = np.zeros((3, *maps.shape), np.complex64)
+    for whole, frame in zip(kspace, case.frames, strict=True):
+        whole[:, frame["rows"]] = frame["y"]
+    for name, array, sides in ("ksp", kspace, "32 25 1 3 1 1 1 1 1 1 3"), ("sens", maps, "32 25 1 3"):
+        array.astype(np.complex64).tofile(f"{name}.cfl")
+        with open(f"{name}.hdr", "w") as header:  # noqa: PTH123
+            header.write(f"# Dimensions\n{sides}\n# Command\nphantom\n")
+    save("scan.mat", kspace=kspace.transpose(2, 3, 1, 0), sens=maps.transpose(1, 2, 0))
+    return case.estimates()
+
+
+def test_kspace_is_read_on_barts_axes_and_on_matlabs(replay, scan, tmp_path):
+    replay("ksp", "--coil-maps", "sens", output="x.cfl")
+    assert (tmp_path / "x.hdr").read_text().split()[2:13] == ["32", "25", *["1"] * 8, "3"]
+    assert_close(np.fromfile("x.cfl", np.complex64).reshape(scan.shape), scan, 1e-3)
+    replay("scan.mat")
+    assert_close(np.load("x.npy"), scan, 1e-3)
+
+
+def test_pictures_come_out_as_a_video_or_a_folder(replay, scan, tmp_path):
+    for output in "x.mp4", "x.gif", "frames", "frames":
+        replay("scan.mat", output=output)
+    with av.open("x.mp4") as video:
+        last = [frame.to_ndarray(format="gray") for frame in video.decode(video=0)][2][:25]
+    with Image.open("frames/frame-00002.png") as picture, Image.open("x.gif") as animation:
+        assert animation.n_frames == 3
+        for shown in last, np.asarray(picture):
+            assert np.corrcoef(shown.ravel(), np.abs(scan[2]).ravel())[0, 1] > 0.99
+    (tmp_path / "frames/mine.txt").touch()
+    with pytest.raises(SparseStreamError, match="in the way"):
+        replay("scan.mat", output="frames")
+
+
+def test_a_failure_names_its_cause_and_leaves_the_old_output(replay, tmp_path):
+    save("late.npz", y=[[1.0, 2], [1, np.inf]])
+    save("misfit.npz", y=np.ones((3, 4)), A=np.ones((5, 9)))
+    save("two.npz", first=np.ones(4), second=np.ones(4))
+    np.save("objects.npy", np.array([{}]), allow_pickle=True)
+    (tmp_path / "cut.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(40))
+    (tmp_path / "x.npy").write_text("precious")
+    before = set(tmp_path.iterdir())
+    for file, output, words in [
+        ("late.npz", "x.npy", "frame 1: y: .*infinity"),
+        ("misfit.npz", "x.npy", r"as the matrix has rows.*\(5, 9\)"),
+        ("two.npz", "x.npy", "--measurements"),
+        ("objects.npy", "x.npy", "never loaded|Python objects"),
+        ("cut.h5", "x.npy", "a whole .h5 file"),
+        ("absent.csv", "x.npy", "No such file"),
+        ("late.npz", "x.mp4", "a name that ends in .csv"),
+        ("late.npz", "absent/x.csv", "a place to write"),
+    ]:
+        with pytest.raises(SparseStreamError, match=words):
+            replay(file, output=output)
+    assert set(tmp_path.iterdir()) == before
+    assert (tmp_path / "x.npy").read_text() == "precious"
+
+
+def ranking(printed):
+    return re.findall(r"^([a-z][\w-]+).* \d+\.\d+ *$", printed, re.MULTILINE)
+
+
+def test_compare_ranks_against_the_truth_and_cleans_up(replay, url, client, tmp_path):
+    printed = command("compare", "walk", "-a", "kalman,auto", "-a", "cs", "--frames", 20, "--url", url)
+    assert ranking(printed) == ["auto", "cs", "kalman"]
+    assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
+    assert client.sessions() == []
+
+
+def test_compare_scores_on_measurements_that_no_filter_saw(replay, url):
+    np.save("noise.npy", np.random.default_rng(0).standard_normal((100, 20)))
+    printed = command("compare", "noise.npy", "-a", "kalman", "--model", "noise_std=1e-3", "--url", url)
+    assert "held back" in printed
+    assert float(re.search(r"kalman +(\S+)", printed)[1]) > 0.8  # a filter that saw them would fit them
+
+
+def test_compare_holds_back_lines_of_kspace(scan, url):
+    printed = command("compare", "scan.mat", "--hold-back", 0.4, "--url", url)
+    assert ranking(printed)[-1] == "zero-fill"
+
+
+def test_sessions_are_listed_shown_and_deleted(url, client):
+    first, second = (client.create_session(2, "select", name=name) for name in ("[b]x\x1b[2J", "twin"))
+    client.create_session(2, "select", name="twin")
+    assert "[b]x\\x1b[2J" in command("sessions", "--url", url)
+    assert json.loads(command("sessions", "show", second.id, "--url", url))["name"] == "twin"
+    with pytest.raises(SparseStreamError, match="2 sessions have"):
+        command("sessions", "delete", first.id, "twin", "--url", url)
+    command("sessions", "--url", url, "delete", first.id, second.id)
+    assert len(json.loads(command("sessions", "list", "--json", "--url", url))) == 1
