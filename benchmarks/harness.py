@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,28 @@ import numpy as np
 from sparsestream_clients import Client
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
+COMMAND = Path(sys.executable).with_name("sparsestream")
+
 
 @contextlib.contextmanager
-def serving() -> Iterator[Client]:
-    with tempfile.TemporaryDirectory() as data:
-        command = [str(Path(sys.executable).with_name("sparsestream")), "serve", "--port", "0", "--data-dir", data]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-            try:
-                assert process.stdout is not None
-                with Client(process.stdout.readline().split()[-1]) as client:
-                    yield client
-            finally:
-                process.terminate()
+def process(command: Sequence[object]) -> Iterator[tuple[subprocess.Popen[str], str]]:
+    """Yields it, and the URL that ends its first line."""
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as started:
+        try:
+            assert started.stdout is not None
+            yield started, started.stdout.readline().split()[-1]
+        finally:
+            started.terminate()
+
+
+def serve(folder: object, *flags: object) -> list[object]:
+    return [COMMAND, "serve", "--port", 0, "--data-dir", folder, "--log-level", "warning", *flags]
+
+
+@contextlib.contextmanager
+def serving(*flags: object) -> Iterator[Client]:
+    with tempfile.TemporaryDirectory() as folder, process(serve(folder, *flags)) as (_, url), Client(url) as client:
+        yield client
 
 
 def take(stream: Stream, count: int) -> list[FrameFields]:

@@ -1,19 +1,21 @@
+import hypothesis
 import pytest
-from hypothesis import settings
 
 from sparsestream._api.server import Server
 from sparsestream._protocol.limits import Limits
+from sparsestream._settings import Settings, Storage
 from sparsestream_clients import Client
 from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
-settings.load_profile("seeded")
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def url():
+def url(tmp_path_factory):
     """A real server on a loopback port."""
-    with Server("127.0.0.1", 0, Limits(message_mib=8), INSTRUMENTS).in_background() as url:
+    settings = Settings(storage=Storage(tmp_path_factory.mktemp("data")), limits=Limits(max_message_mib=8))
+    with Server(settings, INSTRUMENTS).in_background() as url:
         yield url
 
 

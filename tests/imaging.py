@@ -5,7 +5,8 @@ from scipy import fft
 from scipy.linalg import hadamard
 
 from sparsestream import line_plan, pattern_plan
-from support import Case, normal
+from sparsestream._filters.registry import FILTERS
+from support import Case, field, normal, walk
 
 
 def kspace(pictures):
@@ -51,3 +52,12 @@ def scanned(truth, share=0.25, coils=1, noise=0.01, plan=None, **signal):
         frames.append({"y": y + noise * normal(random, y.shape, True), "rows": rows})
     signal |= {"shape": truth.shape[1:]}
     return Case(signal, {"kind": "fourier", "coil_maps": maps}, frames, truth, {"noise_std": noise})
+
+
+def case_for(name, **options):
+    """An easy stream that this algorithm takes."""
+    if "dense" in FILTERS[name].operators:
+        return walk(**options)
+    if "select" in FILTERS[name].operators:
+        return field(**options)
+    return filmed(moving_disc(steps=12) * (1j if options.get("is_complex") else 1))

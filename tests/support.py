@@ -4,6 +4,7 @@ import contextlib
 import re
 import subprocess
 import sys
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +12,10 @@ import numpy as np
 from typer.testing import CliRunner
 
 from sparsestream import Tracker
+from sparsestream._api.server import Server
+from sparsestream._protocol.limits import Limits
+from sparsestream._settings import Access, Settings, Storage
+from sparsestream_clients import Client
 from sparsestream_clients._cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -99,14 +104,31 @@ def command(*arguments):
     return result.stdout
 
 
+@contextlib.contextmanager
+def serving(folder=None, access=None, limits=None, **storage):
+    """A server on a thread of this process. Yields a client of it, which does not retry."""
+    settings = Settings(Access(port=0, **access or {}), Storage(folder, **storage), Limits(**limits or {}))
+    with Server(settings).in_background() as url, Client(url, token=settings.access.token, retry_for=0) as client:
+        client.url = url
+        yield client
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return result
+
+
 def examples(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 @contextlib.contextmanager
-def running(*arguments):
+def running(*arguments, **options):
     """The command in its own process. Yields the process, and the URL in its first line."""
-    with subprocess.Popen([COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, text=True, **options) as process:
         try:
             yield process, next(word for word in process.stdout.readline().split() if word.startswith("http"))
         finally:

@@ -1,27 +1,25 @@
 """What holds for every algorithm in the registry."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from imaging import filmed, moving_disc
+from imaging import case_for
 from sparsestream import SparseStreamError
 from sparsestream._filters.registry import FILTERS
-from support import assert_close, field, walk
+from sparsestream._protocol.frame import Frame
+from sparsestream._sessions import engine
+from sparsestream._sessions.session import Standing
+from sparsestream._sessions.snapshot import from_snapshot, to_snapshot
+from sparsestream._store.seal import seal, unseal
+from support import assert_close
 
 pytestmark = pytest.mark.parametrize("name", FILTERS)
 
 # The papers show these failing, so they are held to everything but accuracy.
 FAILING = {"kalman", "pf"}
-
-
-def case_for(name, **options):
-    if "dense" in FILTERS[name].operators:
-        return walk(**options)
-    if "select" in FILTERS[name].operators:
-        return field(**options)
-    return filmed(moving_disc(steps=12) * (1j if options.get("is_complex") else 1))
 
 
 def told(name, case):
@@ -131,3 +129,26 @@ def test_it_gives_the_outputs_and_state_that_it_lists(name):
 def test_every_parameter_is_described_and_has_a_default(name):
     schema = FILTERS[name].params_type.model_json_schema()
     assert all({"description", "default"} <= entry.keys() for entry in schema["properties"].values())
+
+
+@pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
+def test_a_snapshot_after_any_frame_changes_no_bit(name, is_complex):
+    case = case_for(name, is_complex=is_complex)
+    unbroken, progress = case.tracker(name), engine.Progress()
+    for seq, frame in enumerate(case.frames):
+        frame = frame | {"y": np.r_[np.nan, frame["y"][1:]]} if seq % 4 == 3 else frame
+        progress, estimate = engine.advance(unbroken._setup, progress, Frame(**frame), seq)
+        np.testing.assert_array_equal(estimate.x, unbroken.step(**frame).x)
+        stored = unseal(seal(to_snapshot(unbroken._setup, Standing(progress=progress), 0)))
+        progress = from_snapshot(unbroken._setup, stored)[0].progress
+
+
+@pytest.mark.parametrize("size", [1e-140, 1e140])
+def test_no_frame_leaves_it_unable_to_go_on(name, size):
+    case = case_for(name)
+    tracker = case.tracker(name, **told(name, case))
+    for frame in case.frames[:3]:
+        tracker.step(**frame)
+    with contextlib.suppress(SparseStreamError):
+        tracker.step(**case.frames[3] | {"y": size * case.frames[3]["y"]})
+    assert all(np.isfinite(tracker.step(**frame).x).all() for frame in case.frames[4:7])

@@ -27,7 +27,7 @@ A = np.ones((3, 8))
         (8, A, {"algorithm": "kf-cs", "params": {"initial_support": [8]}}, "indices from 0 to 7"),
         (8, A, {"algorithm": "field-kf"}, "which sparse-ep takes"),
         (8, A, {"algorithm": "cs", "outputs": ["std"]}, "which sparse-ep gives"),
-        (10**5, "select", {"algorithm": "kalman"}, "limit of 4,096 MiB for a session (--max-session-mib); field-kf"),
+        (10**5, "select", {"algorithm": "kalman"}, "limit of 6,144 MiB (--max-session-mib); field-kf"),
         ([10**6] * 3, "select", {}, "limit"),
     ],
 )

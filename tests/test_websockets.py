@@ -1,11 +1,15 @@
 import json
 import threading
+from socket import create_connection
 
 import numpy as np
 import pytest
+from websockets.client import ClientProtocol
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
+from websockets.uri import parse_uri
 
+from sparsestream import SparseStreamError
 from sparsestream._filters.kalman import Kalman
 from sparsestream._protocol import replies
 from sparsestream._protocol.arrays import to_array
@@ -181,3 +185,30 @@ def test_a_stalled_viewer_misses_frames_and_does_not_hold_the_sender(open_socket
         while seen[-1] < 149:
             seen.append(receive(viewer)["seq"])
     assert len(seen) < 100
+
+
+def test_a_filter_that_raises_keeps_its_last_state(client, monkeypatch):
+    session = client.create_session(1, "select", algorithm="kalman", model=MODEL)
+    before = session.step([2.0]).x
+    with monkeypatch.context() as patch, pytest.raises(SparseStreamError, match="keeps its last state") as failure:  # noqa: PT012
+        patch.setattr(Kalman, "update", lambda *_: {}["bug"])
+        session.step([9.0])
+    after = session.step([])
+    assert (failure.value.code, after.seq, after.x) == ("filter_failed", 1, before)
+
+
+@pytest.mark.parametrize("overflow", ["wait", "latest"])
+def test_a_client_that_never_reads_is_held_back_and_starves_no_one(url, client, session, overflow):
+    deaf = client.create_session(100_000, "select", model={"initial_mean": 1}, overflow=overflow)
+    protocol = ClientProtocol(parse_uri(f"ws{url.removeprefix('http')}/v1/sessions/{deaf.id}/stream"))
+    protocol.send_request(protocol.connect())
+    with create_connection(("127.0.0.1", protocol.uri.port)) as raw:
+        raw.sendall(b"".join(protocol.data_to_send()))
+        protocol.receive_data(raw.recv(4096))
+        protocol.send_binary(encode({"y": [], "truth": np.zeros(100_000)}, "msgpack"))
+        frame = b"".join(protocol.data_to_send())
+        raw.settimeout(2)
+        with pytest.raises(TimeoutError):  # noqa: PT012
+            for _ in range(3000):
+                raw.sendall(frame)
+        assert session.step(CASE.frames[0]["y"]).seq == 0

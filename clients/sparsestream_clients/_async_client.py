@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from websockets.asyncio.client import ClientConnection, connect
 
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import FrameOptions
 from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike, session_body
@@ -18,8 +19,10 @@ from sparsestream_clients._defaults import DEFAULT_URL
 class AsyncClient:
     """`Client`, with every method a coroutine."""
 
-    def __init__(self, url: str = DEFAULT_URL, *, timeout: float | None = 300) -> None:
-        self._endpoint = _wire.Endpoint(url, timeout)
+    def __init__(
+        self, url: str = DEFAULT_URL, *, timeout: float | None = 300, token: str | None = None, retry_for: float = 120
+    ) -> None:
+        self._endpoint = _wire.Endpoint(url, timeout, token, retry_for)
         self._http = httpx.AsyncClient(**self._endpoint.http_options)
         self._streaming: set[AsyncSession] = set()
 
@@ -31,6 +34,9 @@ class AsyncClient:
 
     async def session(self, session_id: str) -> "AsyncSession":
         return AsyncSession(self, await self._request("GET", _wire.session_path(session_id)))
+
+    async def import_session(self, exported: bytes) -> "AsyncSession":
+        return AsyncSession(self, await self._request("POST", "/v1/sessions/import", content=exported))
 
     async def sessions(self) -> list[dict[str, Any]]:
         found, page = [], {"next": ""}
@@ -65,21 +71,24 @@ class AsyncSession:
         self.id: str = info["id"]
         self.algorithm: str = info["algorithm"]
         self._client, self._path = client, _wire.session_path(self.id)
+        self._next_seq: int = info["next_seq"]
         self._socket: ClientConnection | None = None
         self._turn = asyncio.Lock()
 
     async def step(self, y: ArrayLike, **fields: Unpack[FrameOptions]) -> Estimate:
-        frame, endpoint = _wire.pack({"y": y, **fields}, "bad_frame"), self._client._endpoint
+        delivery = _wire.Delivery({"y": y, **fields}, self._client._endpoint.retry_for)
         async with self._turn:
-            try:
-                with endpoint.translating_faults():
-                    socket = self._socket or await self._connect()
-                    await socket.send(frame)
-                    reply = await asyncio.wait_for(socket.recv(), endpoint.timeout)
-            except BaseException:
-                await self.close()  # or a late reply would pass for the next frame's
-                raise
-        return _wire.read_reply(reply)
+            while True:
+                sent_as = None
+                try:
+                    if self._socket is None and not delivery.is_retry:
+                        self._next_seq = (await self.info())["next_seq"]
+                    sent_as = self._next_seq
+                    estimate = _wire.read_reply(await self._exchange(delivery.data))
+                    self._next_seq = delivery.next_seq(estimate, self._next_seq)
+                    return estimate
+                except SparseStreamError as error:
+                    await asyncio.sleep(delivery.pause_after(error, sent_as))
 
     async def info(self) -> dict[str, Any]:
         return dict(await self._client._request("GET", self._path))
@@ -89,6 +98,12 @@ class AsyncSession:
 
     async def history(self) -> dict[str, Array]:
         return dict(await self._client._request("GET", f"{self._path}/metrics"))
+
+    async def export(self) -> bytes:
+        return bytes(await self._client._request("GET", f"{self._path}/export"))
+
+    async def reset(self) -> None:
+        self._next_seq = (await self._client._request("POST", f"{self._path}/reset"))["next_seq"]
 
     async def delete(self) -> None:
         await self.close()
@@ -105,6 +120,18 @@ class AsyncSession:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def _exchange(self, frame: bytes) -> bytes | str:
+        endpoint = self._client._endpoint
+        try:
+            with endpoint.translating_faults():
+                socket = self._socket or await self._connect()
+                await socket.send(frame)
+                async with asyncio.timeout(endpoint.timeout):
+                    return await socket.recv()
+        except BaseException:
+            await self.close()  # or a late reply would pass for the next frame's
+            raise
 
     async def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint

@@ -1,6 +1,7 @@
 """The blocking client."""
 
 import contextlib
+import time
 from typing import Any, Self, Unpack, cast
 
 import httpx
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from websockets.sync.client import ClientConnection, connect
 
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import FrameOptions
 from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike, session_body
@@ -18,11 +20,14 @@ from sparsestream_clients._defaults import DEFAULT_URL
 class Client:
     """A connection to a server. Every refusal and lost connection raises SparseStreamError.
 
-    `timeout` is how many seconds to wait for an answer; None waits for ever.
+    `timeout` is how many seconds to wait for an answer; None waits for ever. `token` is the server's, by default
+    from SPARSESTREAM_TOKEN. After a passing fault, a frame is sent again for up to `retry_for` seconds.
     """
 
-    def __init__(self, url: str = DEFAULT_URL, *, timeout: float | None = 300) -> None:
-        self._endpoint = _wire.Endpoint(url, timeout)
+    def __init__(
+        self, url: str = DEFAULT_URL, *, timeout: float | None = 300, token: str | None = None, retry_for: float = 120
+    ) -> None:
+        self._endpoint = _wire.Endpoint(url, timeout, token, retry_for)
         self._http = httpx.Client(**self._endpoint.http_options)
         self._streaming: set[Session] = set()
 
@@ -36,6 +41,10 @@ class Client:
     def session(self, session_id: str) -> "Session":
         """An existing session, to go on with."""
         return Session(self, self._request("GET", _wire.session_path(session_id)))
+
+    def import_session(self, exported: bytes) -> "Session":
+        """A new session, from what `Session.export` gave on any server."""
+        return Session(self, self._request("POST", "/v1/sessions/import", content=exported))
 
     def sessions(self) -> list[dict[str, Any]]:
         """Every session, with its running metrics."""
@@ -72,21 +81,24 @@ class Session:
         self.id: str = info["id"]
         self.algorithm: str = info["algorithm"]
         self._client, self._path = client, _wire.session_path(self.id)
+        self._next_seq: int = info["next_seq"]
         self._socket: ClientConnection | None = None
         self._exits = contextlib.ExitStack()
 
     def step(self, y: ArrayLike, **fields: Unpack[FrameOptions]) -> Estimate:
-        """Send one frame over the websocket, and wait for its estimate."""
-        frame, endpoint = _wire.pack({"y": y, **fields}, "bad_frame"), self._client._endpoint
-        try:
-            with endpoint.translating_faults():
-                socket = self._socket or self._connect()
-                socket.send(frame)
-                reply = socket.recv(endpoint.timeout)
-        except BaseException:
-            self.close()  # or a late reply would pass for the next frame's
-            raise
-        return _wire.read_reply(reply)
+        """Send one frame over the websocket, and wait for its estimate. It outlasts a restart of the server."""
+        delivery = _wire.Delivery({"y": y, **fields}, self._client._endpoint.retry_for)
+        while True:
+            sent_as = None
+            try:
+                if self._socket is None and not delivery.is_retry:  # others may have sent frames meanwhile
+                    self._next_seq = self.info()["next_seq"]
+                sent_as = self._next_seq
+                estimate = _wire.read_reply(self._exchange(delivery.data))
+                self._next_seq = delivery.next_seq(estimate, self._next_seq)
+                return estimate
+            except SparseStreamError as error:
+                time.sleep(delivery.pause_after(error, sent_as))
 
     def info(self) -> dict[str, Any]:
         """The session, with `next_seq` and its running metrics."""
@@ -99,6 +111,14 @@ class Session:
     def history(self) -> dict[str, Array]:
         """The recent frames' metrics, an array for each."""
         return dict(self._client._request("GET", f"{self._path}/metrics"))
+
+    def export(self) -> bytes:
+        """The session's spec, state and history, for `Client.import_session`."""
+        return bytes(self._client._request("GET", f"{self._path}/export"))
+
+    def reset(self) -> None:
+        """Forget every frame."""
+        self._next_seq = (self._client._request("POST", f"{self._path}/reset"))["next_seq"]
 
     def delete(self) -> None:
         self.close()
@@ -115,6 +135,17 @@ class Session:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _exchange(self, frame: bytes) -> bytes | str:
+        endpoint = self._client._endpoint
+        try:
+            with endpoint.translating_faults():
+                socket = self._socket or self._connect()
+                socket.send(frame)
+                return socket.recv(endpoint.timeout)
+        except BaseException:
+            self.close()  # or a late reply would pass for the next frame's
+            raise
 
     def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint

@@ -1,13 +1,17 @@
 """What the sync and async clients share: requests and replies, with no I/O."""
 
 import contextlib
+import os
+import re
+import ssl
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote, urlsplit
 
 import httpx
 import numpy as np
-from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from sparsestream._protocol import codec
 from sparsestream._protocol.arrays import to_array
@@ -16,13 +20,14 @@ from sparsestream._protocol.estimate import Estimate, from_message
 from sparsestream_clients._defaults import DEFAULT_URL
 
 _MESSAGE_TOO_BIG = 1009
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5  # seconds
 _NOT_PLAIN = (complex, np.complex64, np.ndarray, list, tuple)
 
 
 class Endpoint:
     """A server's address, and how to reach it."""
 
-    def __init__(self, url: str, timeout: float | None) -> None:
+    def __init__(self, url: str, timeout: float | None, token: str | None, retry_for: float) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         try:
             parts = urlsplit(self.url)
@@ -31,14 +36,18 @@ class Endpoint:
             valid = False
         if not valid:
             raise SparseStreamError("bad_request", f"url: expected one like {DEFAULT_URL}, got {url!r}")
-        self.timeout = timeout
+        self.timeout, self.retry_for = timeout, retry_for if timeout is None else min(retry_for, timeout)
+        token = token or os.environ.get("SPARSESTREAM_TOKEN")
+        if token and not re.fullmatch(r"[!-~]+", token):  # or a library would quote it in its refusal
+            raise SparseStreamError("bad_request", "token: expected printable ASCII with no spaces, got other text")
+        access = {"accept": codec.MEDIA_TYPES["msgpack"]} | ({"authorization": f"Bearer {token}"} if token else {})
+        trust = ssl.create_default_context() if parts.scheme == "https" else None
         # A proxy named in the environment cannot reach this machine's own server.
         use_proxy = parts.hostname not in ("127.0.0.1", "localhost", "::1")
-        media = codec.MEDIA_TYPES["msgpack"]
-        headers = {"accept": media, "content-type": media}
         self.http_options: dict[str, Any] = {
             "base_url": self.url,
-            "headers": headers,
+            "headers": access | {"content-type": codec.MEDIA_TYPES["msgpack"]},
+            "verify": trust or False,  # plain HTTP has nothing to verify, and loading certificates is slow
             "timeout": timeout,
             "trust_env": use_proxy,
         }
@@ -47,6 +56,8 @@ class Endpoint:
             "compression": None,
             "ping_timeout": None,
             "proxy": use_proxy or None,
+            "additional_headers": access,
+            "ssl": trust,
         }
 
     def stream_url(self, session_id: str) -> str:
@@ -59,10 +70,43 @@ class Endpoint:
             yield
         except ConnectionClosed as closed:
             raise _closed(closed, self.url) from closed
+        except InvalidStatus as refused:
+            response = refused.response
+            raise _refusal(self.url, response.status_code, response.headers, bytes(response.body)) from None
         except (httpx.TransportError, WebSocketException, OSError) as error:
             cause = str(error) or type(error).__name__
             message = f"no answer from {self.url} ({cause}). Is `sparsestream serve` running there?"
             raise SparseStreamError("unavailable", message) from error
+
+
+class Delivery:
+    """One frame on its way. After a passing fault it goes again, numbered so that it cannot count twice."""
+
+    def __init__(self, fields: dict[str, Any], retry_for: float) -> None:
+        self.data, self.is_retry = pack(fields, "bad_frame"), False
+        self._fields, self._retry_for = fields, retry_for
+        self._deadline: float | None = None
+        self._pause = _FIRST_PAUSE
+
+    def next_seq(self, estimate: Estimate, before: int) -> int:
+        """A frame that the caller numbered may be an old one, sent again."""
+        return estimate.seq + 1 if self._fields.get("seq") is None else max(estimate.seq + 1, before)
+
+    def pause_after(self, error: SparseStreamError, sent_as: int | None) -> float:
+        """Seconds to wait before the next try. Raises `error` if there is to be none.
+
+        `sent_as` is the seq that the frame had if the server took it, and None if it was not sent.
+        """
+        self._deadline = self._deadline or time.monotonic() + self._retry_for
+        if not error.retry or isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
+            raise error
+        if sent_as is not None and not self.is_retry:
+            self.is_retry = True
+            if self._fields.get("seq") is None:
+                # From the bytes, as the caller may have refilled its arrays since.
+                self.data = codec.encode(codec.decode(self.data, "msgpack") | {"seq": sent_as}, "msgpack")
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        return self._pause
 
 
 def session_path(session_id: str) -> str:
@@ -77,15 +121,20 @@ def pack(message: Mapping[str, Any], code: Code) -> bytes:
 
 
 def read_response(response: httpx.Response) -> Any:
-    if response.status_code == httpx.codes.NO_CONTENT:
-        return None
-    if "msgpack" not in response.headers.get("content-type", ""):
-        code: Code = "unavailable" if response.is_server_error else "bad_request"
-        raise SparseStreamError(code, f"{response.url}: expected sparsestream, got HTTP {response.status_code}")
-    message = codec.decode(response.content, "msgpack")
-    if response.is_error:
-        raise SparseStreamError(message["code"], message["message"])
-    return _with_arrays(message)
+    media = response.headers.get("content-type", "")
+    if response.status_code == httpx.codes.NO_CONTENT or (response.is_success and media == "application/octet-stream"):
+        return response.content
+    if response.is_error or "msgpack" not in media:
+        raise _refusal(response.url, response.status_code, response.headers, response.content)
+    return _with_arrays(codec.decode(response.content, "msgpack"))
+
+
+def _refusal(url: object, status: int, headers: Mapping[str, str], body: bytes) -> SparseStreamError:
+    if "msgpack" not in headers.get("content-type", ""):
+        code: Code = "unavailable" if httpx.codes.is_server_error(status) else "bad_request"
+        return SparseStreamError(code, f"{url}: expected sparsestream, got HTTP {status}")
+    message = codec.decode(body, "msgpack")
+    return SparseStreamError(message["code"], message["message"])
 
 
 def read_reply(data: bytes | str) -> Estimate:

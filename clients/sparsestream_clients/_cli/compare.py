@@ -35,8 +35,8 @@ def compare(
     from sparsestream_clients._cli.connect import connected
     from sparsestream_clients._compare.contest import Contest, usual_rivals
     from sparsestream_clients._compare.report import FIGURES, plot, standings
-    from sparsestream_clients._files.output import staged
     from sparsestream_clients._files.recording import read_recording
+    from sparsestream_clients._files.staging import staged
     from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
     if output.suffix.lower() not in (".png", ".svg", ".pdf"):

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from sparsestream._protocol.limits import Limits
+from sparsestream._settings import Settings
 from sparsestream_clients._client import Client
 
 
@@ -14,5 +14,5 @@ def connected(url: str | None) -> Iterator[Client]:
         if url is None:
             from sparsestream._api.server import Server
 
-            url = stack.enter_context(Server("127.0.0.1", 0, Limits()).in_background())
+            url = stack.enter_context(Server(Settings()).in_background())
         yield stack.enter_context(Client(url, timeout=None))

@@ -5,11 +5,10 @@ from typing import Annotated
 from typer import Option, echo
 
 from sparsestream._protocol.errors import SparseStreamError
-from sparsestream._protocol.limits import Limits
+from sparsestream._settings import Access, Settings
 from sparsestream_clients._cli.options import Frames
-from sparsestream_clients._cli.serve import prepare
+from sparsestream_clients._cli.serve import LOADING
 
-_USUAL_PORT = 8000
 _RATE = 10.0
 
 
@@ -33,12 +32,13 @@ def demo(
     from sparsestream_clients._instruments.run import Run
 
     try:
-        server = Server("127.0.0.1", _USUAL_PORT if port is None else port, Limits(), INSTRUMENTS)
+        server = Server(Settings(Access() if port is None else Access(port=port)), INSTRUMENTS)
     except SparseStreamError:
         if port is not None:
             raise
-        server = Server("127.0.0.1", 0, Limits(), INSTRUMENTS)
-    prepare(server)
+        server = Server(Settings(), INSTRUMENTS)
+    echo(LOADING, err=True)
+    server.prepare()
     with server.in_background() as url, Client(url) as client:
         streams = [(instrument.open(), instrument.algorithms[:2]) for instrument in INSTRUMENTS.values()]
         runs = [Run(client, stream, algorithm) for stream, algorithms in streams for algorithm in algorithms]

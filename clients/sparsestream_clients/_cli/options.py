@@ -5,9 +5,11 @@ import functools
 import inspect
 import json
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import BadParameter, Option
+
+from sparsestream._protocol.limits import About
 
 Url = Annotated[str, Option(envvar="SPARSESTREAM_URL", help="The server.")]
 OwnServer = Annotated[str | None, Option(help="A running server to use.  [default: one in this process]")]
@@ -42,7 +44,7 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     for name, parameter in inspect.signature(command).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
-            flags += inspect.signature(groups[name]).parameters.values()  # type: ignore[arg-type]
+            flags += map(_as_flag, inspect.signature(groups[name]).parameters.values())  # type: ignore[arg-type]
         else:
             own.append(parameter)
 
@@ -56,3 +58,13 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gathering.__annotations__ = {each.name: each.annotation for each in parameters}
     return gathering
+
+
+def _as_flag(field: inspect.Parameter) -> inspect.Parameter:
+    """A server's setting can also come from the environment."""
+    kind, about = get_args(field.annotation)
+    if not isinstance(about, About):
+        return field
+    flag, variable = f"--{field.name.replace('_', '-')}", f"SPARSESTREAM_{field.name.upper()}"
+    option = Option(flag, help=about.help, min=about.least, max=about.most, envvar=variable)
+    return field.replace(annotation=Annotated[kind, option])

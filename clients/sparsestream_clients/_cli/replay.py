@@ -28,8 +28,9 @@ def replay(
 ) -> None:
     """Stream a recording through a session, and save the estimates. A table comes back with its gaps filled."""
     from sparsestream_clients._cli.connect import connected
-    from sparsestream_clients._files.output import check_output, staged, write_output
+    from sparsestream_clients._files.output import check_output, write_output
     from sparsestream_clients._files.recording import read_recording
+    from sparsestream_clients._files.staging import staged
     from sparsestream_clients._instruments.run import estimates_of
 
     paths = {"x": output} if std is None else {"x": output, "std": std}

@@ -1,33 +1,68 @@
 """`sparsestream serve`"""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+import contextlib
+import signal
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from typer import Option, echo
+from typer import echo
 
 from sparsestream._protocol.limits import Limits
+from sparsestream._settings import Access, Logs, Settings, Storage
+from sparsestream_clients._cli.options import spread
 
 if TYPE_CHECKING:
     from sparsestream._api.server import Server
 
+LOADING = "Loading the filters. The first start compiles them, which takes about a minute."
 
-def serve(
-    host: Annotated[str, Option(help="The address to listen on. There is no authentication.")] = "127.0.0.1",
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
-    data_dir: Annotated[Path | None, Option(help="Accepted but not used: sessions are held in memory.")] = None,
-    max_session_mib: Annotated[int, Option(min=1, help="Refuse a session that needs more.")] = Limits.session_mib,
-    max_message_mib: Annotated[int, Option(min=1, help="Refuse a larger message.")] = Limits.message_mib,
-) -> None:
+
+@spread
+def serve(access: Access, storage: Storage, limits: Limits, logs: Logs) -> None:
     """Run the server, with its dashboard at / and its API described at /docs."""
+    import logging
+
+    from sparsestream._log import configure, log
+
+    configure(logs, [access.token, access.read_token])
+    _allow_many_sockets()
+    server, settings = _open(Settings(access, storage, limits))
+    log(logging.INFO, "loading", note=LOADING, data_dir=settings.storage.data_dir)
+    server.prepare()
+    echo(f"Serving at {server.url}")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again, once it has stopped in good order
+    try:
+        server.run()
+    finally:
+        log(logging.INFO, "stopped")
+
+
+def _open(settings: Settings) -> tuple["Server", Settings]:
+    """A second server that is given no folder gets one of its own, named for its port."""
+    from platformdirs import user_data_path
+
     from sparsestream._api.server import Server
+    from sparsestream._store.sqlite import InUseError
     from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
-    server = Server(host, port, Limits(max_session_mib, max_message_mib), INSTRUMENTS)
-    prepare(server)
-    echo(f"Serving at {server.url}")
-    server.run()
+    if settings.storage.data_dir is not None:
+        return Server(settings, INSTRUMENTS), settings
+    usual = user_data_path("sparsestream", appauthor=False)
+    folders = usual, usual / f"port-{settings.access.port}"
+    first, second = (replace(settings, storage=replace(settings.storage, data_dir=folder)) for folder in folders)
+    if not settings.access.port:  # nothing could find it again
+        second = settings
+    if not folders[1].exists():
+        with contextlib.suppress(InUseError):
+            return Server(first, INSTRUMENTS), first
+    return Server(second, INSTRUMENTS), second
 
 
-def prepare(server: "Server") -> None:
-    echo("Loading the filters. The first start compiles them, which takes about a minute.", err=True)
-    server.prepare()
+def _allow_many_sockets() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536) if hard > 0 else 10240), hard))

@@ -1,6 +1,7 @@
 """`sparsestream sessions`"""
 
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option, Typer, echo
@@ -23,7 +24,7 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 @app.callback(invoke_without_command=True)
 def _sessions(context: Context, url: Url = DEFAULT_URL) -> None:
-    """List, show and delete a server's sessions."""
+    """List, show, reset, export, import and delete a server's sessions."""
     context.obj = url
     if context.invoked_subcommand is None:
         list_sessions(context)
@@ -55,6 +56,37 @@ def delete(
     for session in {session.id: session for session in [_find(client, each) for each in which]}.values():
         session.delete()
         echo(f"Deleted {session.id}")
+
+
+@app.command()
+def reset(context: Context, which: Which, url: LaterUrl = None) -> None:
+    """Make a session forget every frame."""
+    session = _find(_client(context, url), which)
+    session.reset()
+    echo(f"Reset {session.id}")
+
+
+@app.command()
+def export(
+    context: Context,
+    which: Which,
+    output: Annotated[Path, Option("--output", "-o", dir_okay=False, help="The file to write.")],
+    url: LaterUrl = None,
+) -> None:
+    """Save a session's spec, state and history as one file."""
+    from sparsestream_clients._files.staging import staged
+
+    with staged(output) as draft:
+        draft.write_bytes(_find(_client(context, url), which).export())
+    echo(terminal.printable(f"Wrote {output}"))
+
+
+@app.command("import")
+def import_session(
+    context: Context, file: Annotated[Path, Argument(exists=True, dir_okay=False)], url: LaterUrl = None
+) -> None:
+    """Make a session from an exported one, and print its id."""
+    echo(_client(context, url).import_session(file.read_bytes()).id)
 
 
 def _client(context: Context, url: str | None) -> "Client":

@@ -1,10 +1,6 @@
-"""Writes estimates in the form that a path's suffix asks for: whole, or not at all."""
+"""Writes estimates in the form that a path's suffix asks for."""
 
-import contextlib
 import re
-import shutil
-import tempfile
-from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 
@@ -53,21 +49,6 @@ def write_output(path: Path, name: str, estimates: list[Array], recording: Recor
         path.mkdir()
         for t, grey in enumerate(_greys(frames)):
             Image.fromarray(grey).save(path / f"frame-{t:05}.png")
-
-
-@contextlib.contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yields a path to write to. What is written there takes `path`'s place only if the block succeeds."""
-    path = path.resolve()
-    try:
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".sparsestream-") as folder:
-            yield Path(folder) / (path.name if _suffix(path) else "pictures")
-            for written in list(Path(folder).iterdir()):
-                if written.is_dir() and path.is_dir():
-                    shutil.rmtree(path)
-                written.replace(path if written.is_dir() else path.parent / written.name)
-    except OSError as error:
-        raise refusal(path, "a place to write", error.strerror or error) from None
 
 
 def _suffix(path: Path) -> str:

@@ -5,24 +5,25 @@ from collections.abc import AsyncIterator
 from importlib.metadata import version
 
 from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
 from sparsestream._api import openapi, rest, sockets
+from sparsestream._api.gate import Gate, listed
 from sparsestream._api.http import handle_refusals
 from sparsestream._api.pages import serve_dashboard
 from sparsestream._api.races import Instruments, Races
-from sparsestream._protocol.limits import Limits
 from sparsestream._sessions.hub import Hub
+from sparsestream._settings import Access
 
 
-def create_app(limits: Limits, instruments: Instruments) -> FastAPI:
+def create_app(hub: Hub, access: Access, instruments: Instruments) -> FastAPI:
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.hub = hub = Hub(limits)
-        app.state.races = races = Races(hub, instruments)
+        await hub.open()
         yield
-        races.stop()
-        hub.workers.close()
+        app.state.races.stop()
+        await hub.close()
 
     app = FastAPIOffline(
         title="sparsestream",
@@ -32,9 +33,13 @@ def create_app(limits: Limits, instruments: Instruments) -> FastAPI:
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
     )
+    app.state.hub, app.state.races = hub, Races(hub, instruments)
     app.include_router(rest.router)
     app.include_router(sockets.router)
     handle_refusals(app)
     serve_dashboard(app)
     openapi.document_messages(app)
+    app.add_middleware(Gate, access, hub)
+    if origins := listed(access.allow_origin):
+        app.add_middleware(CORSMiddleware, origins, allow_methods=["*"], allow_headers=["*"])
     return app

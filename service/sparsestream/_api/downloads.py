@@ -9,12 +9,12 @@ from fastapi import Response
 
 from sparsestream._protocol.arrays import Array
 
-_MEDIA_TYPES = {"csv": "text/csv", "npz": "application/zip"}
+MEDIA_TYPES = {"csv": "text/csv", "npz": "application/zip", "sparsestream": "application/octet-stream"}
 
 
 def download(content: bytes, stem: str, form: str) -> Response:
     disposition = f'attachment; filename="{stem}.{form}"'
-    return Response(content, media_type=_MEDIA_TYPES[form], headers={"content-disposition": disposition})
+    return Response(content, media_type=MEDIA_TYPES[form], headers={"content-disposition": disposition})
 
 
 def as_csv(arrays: dict[str, Array]) -> bytes:

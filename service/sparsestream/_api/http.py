@@ -24,6 +24,9 @@ STATUS: dict[Code, int] = {
     "limit_exceeded": 413,
     "filter_failed": 422,
     "unavailable": 503,
+    "unauthorized": 401,
+    "forbidden": 403,
+    "unreadable": 409,
 }
 
 
@@ -38,7 +41,7 @@ async def _hub(request: Request) -> Hub:
 TheHub = Annotated[Hub, Depends(_hub)]
 
 
-def accepted(request: Request) -> codec.Encoding:
+def accepted(request: HTTPConnection) -> codec.Encoding:
     return "msgpack" if "msgpack" in request.headers.get("accept", "") else "json"
 
 
@@ -56,12 +59,17 @@ async def read_body(request: Request) -> tuple[bytes, codec.Encoding]:
     return b"".join(chunks), "msgpack" if "msgpack" in request.headers.get("content-type", "") else "json"
 
 
-def encoded(data: bytes, request: Request, status: int = 200) -> Response:
+def encoded(data: bytes, request: HTTPConnection, status: int = 200) -> Response:
     return Response(data, status, media_type=codec.MEDIA_TYPES[accepted(request)])
 
 
-def respond(message: Any, request: Request, status: int = 200) -> Response:
+def respond(message: Any, request: HTTPConnection, status: int = 200) -> Response:
     return encoded(codec.encode(message, accepted(request)), request, status)
+
+
+async def respond_at_length(message: Any, request: Request) -> Response:
+    """For an answer that may be large, and so is encoded off the event loop."""
+    return encoded(await hub_of(request).workers.run(codec.encode, message, accepted(request)), request)
 
 
 def handle_refusals(app: FastAPI) -> None:

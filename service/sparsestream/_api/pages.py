@@ -8,14 +8,16 @@ from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
-from sparsestream._api.http import TheHub, encoded, read_body, respond
+from sparsestream._api.http import TheHub, read_body, respond, respond_at_length
 from sparsestream._api.races import Races, RaceSpec
 from sparsestream._protocol import codec
-from sparsestream._sessions.preview import preview
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._sessions import views
+from sparsestream._sessions.listing import LONGEST_TREND
 
 _DASHBOARD = Path(__file__).parent.parent / "_dashboard"
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; frame-ancestors 'self'"
-_SPARKLINE, _OVERLAID = 48, 300  # frames
+_SPARKLINE = 48  # frames
 
 router = APIRouter(include_in_schema=False)
 
@@ -39,23 +41,19 @@ async def plotly() -> FileResponse:
 async def overview(request: Request, hub: TheHub, overlay: str = "", only: bool = False, after: str = "") -> Response:
     """A page of sessions with their recent errors: more for those in `overlay`. `only` leaves out the others."""
     chosen = overlay.split(",")
-    page, cursor = hub.page(after, 200, chosen if only else None)
-
-    def gather() -> bytes:
-        trends = (live.session.history.trend(_OVERLAID if live.session.id in chosen else _SPARKLINE) for live in page)
-        sessions = [live.describe() | {"trend": trend} for live, trend in zip(page, trends, strict=True)]
-        return codec.encode({"sessions": sessions, "next": cursor}, "json")
-
-    return encoded(await hub.workers.run(gather), request)
+    trends = dict.fromkeys(chosen, LONGEST_TREND) | {"": _SPARKLINE}
+    return await respond_at_length(await hub.page(after, 200, chosen if only else None, trends), request)
 
 
 @router.get("/_page/sessions/{session_id}/preview")
 async def get_preview(session_id: str, request: Request, hub: TheHub, seen: Annotated[int, Query()] = -1) -> Response:
     """Null if there is no such session or estimate, or it is still frame `seen`'s."""
-    session = next((live.session for live in hub.page("", 1, [session_id])[0]), None)
-    if session is None or session.latest is None or session.latest.estimate.seq == seen:
+    try:
+        return respond(await hub.read(session_id, views.preview, seen), request)
+    except SparseStreamError as error:
+        if error.retry:
+            raise
         return respond(None, request)
-    return encoded(await hub.workers.run(lambda: codec.encode(preview(*session.newest(True)), "json")), request)
 
 
 @router.get("/_page/streams")

@@ -16,7 +16,7 @@ from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError, bad_session, brief
 from sparsestream._protocol.schema import Count, Message, Positive
 from sparsestream._protocol.spec import session_body
-from sparsestream._sessions.hub import Hub, LiveSession
+from sparsestream._sessions.hub import Hub
 from sparsestream._sessions.session import Incoming
 
 
@@ -67,33 +67,34 @@ class Races:
         if race.stream not in self.instruments:
             raise bad_session("stream", f"one of {', '.join(self.instruments) or 'none'}", brief(race.stream))
         source = await self._hub.workers.run(self.instruments[race.stream].open)
-        entrants: list[LiveSession] = []
+        entrants: list[str] = []
         try:
             for algorithm in dict.fromkeys(race.algorithms):
                 body = session_body(source.signal, source.operator, source.options(algorithm) | {"name": source.name})
-                entrants.append(await self._hub.create(codec.encode(body, "msgpack"), "msgpack"))
+                entrants.append((await self._hub.create(codec.encode(body, "msgpack"), "msgpack"))["id"])
         except SparseStreamError:
-            for live in entrants:
-                self._hub.delete(live.session.id)
+            for session_id in entrants:
+                await self._hub.delete(session_id)
             raise
         self._running.add(task := asyncio.create_task(self._run(source, entrants, race)))
         task.add_done_callback(self._running.discard)
-        return [live.session.id for live in entrants]
+        return entrants
 
     def stop(self) -> None:
         for task in self._running:
             task.cancel()
 
-    async def _run(self, source: Source, entrants: list[LiveSession], race: RaceSpec) -> None:
+    async def _run(self, source: Source, entrants: list[str], race: RaceSpec) -> None:
         """The entrants take turns, so that they do not time each other."""
         frames = (codec.encode(frame | {"seq": seq}, "msgpack") for seq, frame in enumerate(source.frames()))
-        with contextlib.ExitStack() as stack:
-            dismissals = {live: stack.enter_context(live.sending()) for live in entrants}
+        async with contextlib.AsyncExitStack() as stack:
+            senders = {each: await stack.enter_async_context(self._hub.sending(each)) for each in entrants}
             for _ in range(race.frames):
                 due = time.monotonic() + 1 / race.rate
                 data = await self._hub.workers.run(next, frames)
-                if not (running := [live for live in entrants if not dismissals[live].done()]):
+                if not (running := [each for each in entrants if not senders[each].dismissal.done()]):
                     return
-                for live in running:
-                    await live.answer(Incoming(data, "msgpack", time.perf_counter()), "msgpack")
+                for session_id in running:
+                    with contextlib.suppress(SparseStreamError):  # it was deleted just now
+                        await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
                 await asyncio.sleep(due - time.monotonic())

@@ -1,23 +1,32 @@
 """The REST routes."""
 
+import contextlib
 import time
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from sparsestream._api.downloads import as_csv, as_npz, download
-from sparsestream._api.http import STATUS, TheHub, accepted, encoded, read_body, respond
+from sparsestream._api.downloads import MEDIA_TYPES, as_csv, as_npz, download
+from sparsestream._api.http import STATUS, TheHub, accepted, encoded, read_body, respond, respond_at_length
 from sparsestream._api.openapi import body_of
 from sparsestream._filters.registry import catalogue
-from sparsestream._protocol import codec, replies
+from sparsestream._protocol import replies
+from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.estimate import to_message
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.spec import SessionSpec
+from sparsestream._sessions import views
 from sparsestream._sessions.history import CAPACITY
-from sparsestream._sessions.session import Incoming
+from sparsestream._sessions.session import Incoming, Session
 
 router = APIRouter(responses={"4XX": {"model": replies.Refusal, "description": "A refusal"}})
+_BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+
+
+def _also(*forms: str) -> dict[int | str, dict[str, Any]]:
+    return {200: {"content": {MEDIA_TYPES[form]: {} for form in forms}}}
 
 
 @router.get("/healthz", tags=["server"])
@@ -26,9 +35,11 @@ async def health(request: Request) -> Response:
     return respond({"status": "ok"}, request)
 
 
-@router.get("/metrics", tags=["server"], response_class=Response)
+@router.get("/metrics", tags=["server"], response_class=PlainTextResponse)
 async def prometheus_metrics(hub: TheHub) -> Response:
     """Counters and histograms for Prometheus."""
+    with contextlib.suppress(SparseStreamError):  # the rest matters most when the store is away
+        hub.telemetry.sessions.set(await hub.workers.run(hub.store.count))
     return Response(generate_latest(hub.telemetry.registry), media_type=CONTENT_TYPE_LATEST)
 
 
@@ -47,8 +58,19 @@ async def list_algorithms(request: Request) -> Response:
 )
 async def create_session(request: Request, hub: TheHub) -> Response:
     """Only `signal.shape` and `operator` are required."""
-    live = await hub.create(*await read_body(request))
-    return respond(live.describe(), request, 201)
+    return respond(await hub.create(*await read_body(request)), request, 201)
+
+
+@router.post(
+    "/v1/sessions/import",
+    tags=["sessions"],
+    status_code=201,
+    response_model=replies.SessionInfo,
+    openapi_extra={"requestBody": {"required": True, "content": _BINARY}},
+)
+async def import_session(request: Request, hub: TheHub) -> Response:
+    """Makes a new session, with a new id, from what `export` gave."""
+    return respond(await hub.restore((await read_body(request))[0]), request, 201)
 
 
 @router.get("/v1/sessions", tags=["sessions"], response_model=replies.SessionPage)
@@ -56,22 +78,38 @@ async def list_sessions(
     request: Request, hub: TheHub, limit: Annotated[int, Query(ge=1, le=1000)] = 100, after: str = ""
 ) -> Response:
     """Oldest first. Pass a page's `next` as `after` for the one that follows."""
-    page, cursor = hub.page(after, limit)
-    sessions = await hub.workers.run(lambda: [live.describe() for live in page])
-    return respond({"sessions": sessions, "next": cursor}, request)
+    return respond(await hub.page(after, limit), request)
 
 
 @router.get("/v1/sessions/{session_id}", tags=["sessions"], response_model=replies.SessionInfo)
 async def get_session(session_id: str, request: Request, hub: TheHub) -> Response:
     """The session, with its running metrics."""
-    return respond(hub.get(session_id).describe(), request)
+    return respond(await hub.info(session_id), request)
 
 
 @router.delete("/v1/sessions/{session_id}", tags=["sessions"], status_code=204)
 async def delete_session(session_id: str, hub: TheHub) -> Response:
     """Its websockets are closed with code 4404."""
-    hub.delete(session_id)
+    await hub.delete(session_id)
     return Response(status_code=204)
+
+
+@router.post("/v1/sessions/{session_id}/reset", tags=["sessions"], response_model=replies.SessionInfo)
+async def reset_session(session_id: str, request: Request, hub: TheHub) -> Response:
+    """Forgets every frame, so that `next_seq` is 0 again. Its websockets stay open."""
+    await hub.reset(session_id)
+    return respond(await hub.info(session_id), request)
+
+
+@router.get(
+    "/v1/sessions/{session_id}/export",
+    tags=["sessions"],
+    response_class=Response,
+    responses={200: {"content": _BINARY}},
+)
+async def export_session(session_id: str, hub: TheHub) -> Response:
+    """The whole session as one file: its spec, state and history."""
+    return download(await hub.export(session_id), session_id, "sparsestream")
 
 
 @router.post(
@@ -84,11 +122,11 @@ async def delete_session(session_id: str, hub: TheHub) -> Response:
 async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response:
     """One frame in, its reply out: for curl, and for devices with no websocket."""
     body, encoding = await read_body(request)
-    reply = await hub.get(session_id).answer(Incoming(body, encoding, time.perf_counter()), accepted(request))
-    return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error.code])
+    reply = await hub.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
+    return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error])
 
 
-@router.get("/v1/sessions/{session_id}/estimate", tags=["frames"], response_model=replies.EstimateReply)
+@router.get("/v1/sessions/{session_id}/estimate", tags=["frames"], response_model=replies.EstimateReply, responses=_also("csv", "npz"))
 async def get_estimate(
     session_id: str,
     request: Request,
@@ -96,11 +134,9 @@ async def get_estimate(
     form: Annotated[Literal["json", "csv", "npz"], Query(alias="format")] = "json",
 ) -> Response:
     """The newest estimate, with its frame's truth if that had one. As a file, it has `std` if the filter can tell."""
-    session = hub.get(session_id).session
-    estimate, truth = await hub.workers.run(session.newest, form != "json")
     if form == "json":
-        message = to_message(estimate, session.setup.outputs, truth)
-        return encoded(await hub.workers.run(codec.encode, message, accepted(request)), request)
+        return await respond_at_length(await hub.read(session_id, views.estimate), request)
+    estimate, truth = await hub.read(session_id, Session.newest, with_std=True)
     arrays = {key: value for key, value in to_message(estimate, ("x", "std"), truth).items() if hasattr(value, "shape")}
     content = await hub.workers.run(as_csv if form == "csv" else as_npz, arrays)
     return download(content, f"{session_id}-{estimate.seq}", form)
@@ -112,11 +148,10 @@ async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
 
     `covariance` is that of the coefficients in `tracked`, or of all if there is no such field.
     """
-    live = hub.get(session_id)
-    return encoded(await live.call(lambda: codec.encode(live.session.state(), accepted(request))), request)
+    return await respond_at_length(await hub.read(session_id, Session.state), request)
 
 
-@router.get("/v1/sessions/{session_id}/metrics", tags=["sessions"], response_model=dict[str, list[float | None]])
+@router.get("/v1/sessions/{session_id}/metrics", tags=["sessions"], response_model=dict[str, list[float | None]], responses=_also("csv"))
 async def get_history(
     session_id: str,
     request: Request,
@@ -126,7 +161,7 @@ async def get_history(
     form: Annotated[Literal["json", "csv"] | None, Query(alias="format")] = None,
 ) -> Response:
     """The last 2048 frames' metrics, a list for each column. CSV with `?format=csv` or `Accept: text/csv`."""
-    columns = hub.get(session_id).session.history.columns(after, limit)
+    columns = await hub.read(session_id, views.history, after, limit)
     if form == "csv" or (form is None and "text/csv" in request.headers.get("accept", "")):
         return download(await hub.workers.run(as_csv, columns), session_id, "csv")
     return respond(columns, request)

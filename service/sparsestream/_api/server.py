@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import socket
+import ssl
 import sys
 import threading
 import time
@@ -11,38 +12,62 @@ from collections.abc import Iterator
 import uvicorn
 
 from sparsestream._api.app import create_app
+from sparsestream._api.gate import check_access
 from sparsestream._api.races import Instruments
 from sparsestream._protocol.errors import SparseStreamError
-from sparsestream._protocol.limits import MIB, Limits
+from sparsestream._protocol.limits import MIB
+from sparsestream._sessions.hub import Hub
+from sparsestream._sessions.local import LocalHub
 from sparsestream._sessions.warm_up import warm_up
+from sparsestream._settings import Settings
+from sparsestream._store.sqlite import SqliteStore
+
+_PATIENCE = 25.0  # seconds for the frames in hand, within the 30 that a supervisor commonly gives
+
+
+class _Uvicorn(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, hub: Hub) -> None:
+        super().__init__(config)
+        self._hub = hub
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        await self._hub.drain(_PATIENCE)  # uvicorn would close their websockets at once
+        await super().shutdown(sockets)
 
 
 class Server:
-    """The port is taken at once, so that a clash shows before the kernels are compiled."""
+    """The port and the store are taken at once, so that a clash shows before the kernels are compiled."""
 
-    def __init__(self, host: str, port: int, limits: Limits, instruments: Instruments | None = None) -> None:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-        try:
-            if sys.platform != "win32":
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._socket.bind((host, port))
-        except OSError as error:
-            self._socket.close()
-            message = f"cannot listen on {host} port {port}: {error.strerror}. Choose another with --port or --host"
-            raise SparseStreamError("unavailable", message) from None
-        shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        self.url = f"http://{f'[{shown}]' if ':' in shown else shown}:{self._socket.getsockname()[1]}"
-        config = uvicorn.Config(
-            create_app(limits, instruments or {}),
-            log_level="warning",
-            ws="websockets-sansio",
-            ws_max_size=limits.message_mib * MIB,
-            ws_per_message_deflate=False,  # it costs a large reply many times its transfer
-            ws_ping_timeout=None,  # a sender that is being slowed down cannot be heard to answer
-            timeout_graceful_shutdown=5,
-        )
-        self._uvicorn = uvicorn.Server(config)
+    def __init__(self, settings: Settings, instruments: Instruments | None = None) -> None:
+        access, limits = settings.access, settings.limits
+        check_access(access)
+        with contextlib.ExitStack() as undo:
+            self._socket = undo.enter_context(bound(access.host, access.port, "--port"))
+            store = undo.enter_context(
+                contextlib.closing(SqliteStore(settings.storage.data_dir, settings.storage.fsync))
+            )
+            hub = LocalHub(store, limits, settings.storage)
+            config = uvicorn.Config(
+                create_app(hub, access, instruments or {}),
+                log_config=None,
+                access_log=False,
+                ws="websockets-sansio",
+                ws_max_size=limits.max_message_mib * MIB,
+                ws_per_message_deflate=False,  # it costs a large reply many times its transfer
+                ws_ping_timeout=None,  # a sender that is being slowed down cannot be heard to answer
+                timeout_graceful_shutdown=2,
+                ssl_certfile=access.tls_cert,
+                ssl_keyfile=access.tls_key,
+            )
+            try:
+                config.load()
+            except (OSError, ssl.SSLError) as error:
+                raise SparseStreamError("bad_request", f"--tls-cert and --tls-key: cannot use them ({error})") from None
+            undo.pop_all()
+        self._uvicorn = _Uvicorn(config, hub)
+        shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(access.host, access.host)
+        scheme, port = "https" if access.tls_cert else "http", self._socket.getsockname()[1]
+        self.url = f"{scheme}://{f'[{shown}]' if ':' in shown else shown}:{port}"
 
     def prepare(self) -> None:
         """Everything slow. Nothing listens until it is done."""
@@ -50,7 +75,7 @@ class Server:
             warm_up(is_complex)
         gc.collect()
         gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
-        self._socket.listen()
+        self._socket.listen(2048)
 
     def run(self) -> None:
         with self._socket:
@@ -70,3 +95,16 @@ class Server:
         finally:
             self._uvicorn.should_exit = True
             thread.join()
+
+
+def bound(host: str, port: int, flag: str) -> socket.socket:
+    made = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        if sys.platform != "win32":
+            made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        made.bind((host, port))
+    except OSError as error:
+        made.close()
+        message = f"cannot listen on {host} port {port}: {error.strerror}. Choose another with {flag} or --host"
+        raise SparseStreamError("unavailable", message) from None
+    return made

@@ -3,24 +3,26 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Annotated, Any
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from pydantic import BaseModel, Field, ValidationError, field_validator
+from starlette.websockets import WebSocketState
 
 from sparsestream._api.http import hub_of
 from sparsestream._protocol import codec
 from sparsestream._protocol.errors import CLOSE_CODES, SparseStreamError, brief
-from sparsestream._protocol.estimate import ARRAYS, to_message
+from sparsestream._protocol.estimate import ARRAYS
+from sparsestream._protocol.limits import MIB
 from sparsestream._protocol.schema import explain
-from sparsestream._sessions.hub import Dismissal, LiveSession
+from sparsestream._sessions.hub import Dismissal, Hub
 from sparsestream._sessions.session import Incoming
-from sparsestream._sessions.viewers import Viewer
+from sparsestream._sessions.viewers import Wishes
 
 router = APIRouter()
 
-_MOST_WAITING = 64  # frames of an `overflow: latest` stream
+_MOST_WAITING, _MOST_BYTES_WAITING = 256, 64 * MIB  # of an `overflow: latest` stream
 
 
 class _WatchOptions(BaseModel):
@@ -39,74 +41,69 @@ class _WatchOptions(BaseModel):
 
 @router.websocket("/v1/sessions/{session_id}/stream")
 async def stream(socket: WebSocket, session_id: str) -> None:
-    try:
-        live = hub_of(socket).get(session_id)
-    except SparseStreamError as error:
-        await socket.accept()
-        await _close(socket, error)
-        return
+    hub = hub_of(socket)
     # The takeover comes before the handshake ends, so of two senders the later one always wins.
-    with live.sending() as dismissal:
+    async with _closing_with_reason(socket), hub.sending(session_id) as (overflow, dismissal):
         await socket.accept()
-        serve = _answer_newest if live.session.setup.spec.overflow == "latest" else _answer_each
-        await _until_dismissed(socket, dismissal, serve(socket, live))
+        answer = _answer_newest if overflow == "latest" else _answer_each
+        await _until_one_fails(answer(socket, hub, session_id), _dismissed(dismissal))
 
 
 @router.websocket("/v1/sessions/{session_id}/watch")
 async def watch(socket: WebSocket, session_id: str) -> None:
-    try:
-        live, options = hub_of(socket).get(session_id), _watch_options(socket)
-    except SparseStreamError as error:
-        await socket.accept()
-        await _close(socket, error)
-        return
-    with live.watching() as (viewer, dismissal):
-        await socket.accept()
-        await _until_dismissed(socket, dismissal, _show(socket, live, viewer, options))
+    async with _closing_with_reason(socket):
+        options = _watch_options(socket)
+        wishes = Wishes(options.encoding, options.outputs, newest_only=options.max_fps is not None)
+        async with hub_of(socket).watching(session_id, wishes) as next_estimate:
+            await socket.accept()
+            await _until_one_fails(_show(socket, next_estimate, options), _notice_leaving(socket))
 
 
-async def _answer_each(socket: WebSocket, live: LiveSession) -> None:
+async def _answer_each(socket: WebSocket, hub: Hub, session_id: str) -> None:
     """Nothing is read while a frame runs, so TCP slows a sender that outruns the filter."""
     while True:
         incoming = await _receive(socket)
-        reply = await live.answer(incoming, incoming.encoding)
+        reply = await hub.answer(session_id, incoming, incoming.encoding)
         await _send(socket, reply.data, incoming.encoding)
 
 
-async def _answer_newest(socket: WebSocket, live: LiveSession) -> None:
-    waiting: asyncio.Queue[Incoming] = asyncio.Queue(_MOST_WAITING)
+async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str) -> None:
+    waiting: asyncio.Queue[Incoming] = asyncio.Queue()
 
     async def read() -> None:
+        """Pauses at a bound, until all that wait have been taken."""
         while True:
-            await waiting.put(await _receive(socket))
+            count = size = 0
+            while count < _MOST_WAITING and size < _MOST_BYTES_WAITING:
+                incoming = await _receive(socket)
+                count, size = (1, len(incoming.data)) if waiting.empty() else (count + 1, size + len(incoming.data))
+                waiting.put_nowait(incoming)
+            await waiting.join()
 
-    async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(read())
+    async def answer() -> None:
         while True:
             incoming = await waiting.get()
-            reply = await live.answer(incoming, incoming.encoding, skip=not waiting.empty())
+            waiting.task_done()
+            reply = await hub.answer(session_id, incoming, incoming.encoding, skip=not waiting.empty())
             await _send(socket, reply.data, incoming.encoding)
 
+    await _until_one_fails(read(), answer())
 
-async def _show(socket: WebSocket, live: LiveSession, viewer: Viewer, options: _WatchOptions) -> None:
-    outputs = set(live.session.setup.outputs)
-    asked = outputs if options.outputs is None else set(options.outputs)
-    if asked == {"truth"}:  # on its own it adds to the arrays, and does not narrow them
-        asked |= outputs
 
-    async def notice_leaving() -> None:
-        while True:
-            await _receive(socket)
+async def _show(socket: WebSocket, next_estimate: Callable[[], Awaitable[bytes]], options: _WatchOptions) -> None:
+    while True:
+        await _send(socket, await next_estimate(), options.encoding)
+        if options.max_fps is not None:
+            await asyncio.sleep(1 / options.max_fps)
 
-    async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(notice_leaving())
-        while True:
-            result = await viewer.next(newest_only=options.max_fps is not None)
-            message = to_message(result.estimate, asked & outputs, result.truth if "truth" in asked else None)
-            data = await hub_of(socket).workers.run(codec.encode, message, options.encoding)
-            await _send(socket, data, options.encoding)
-            if options.max_fps is not None:
-                await asyncio.sleep(1 / options.max_fps)
+
+async def _notice_leaving(socket: WebSocket) -> None:
+    while True:
+        await _receive(socket)
+
+
+async def _dismissed(dismissal: Dismissal) -> None:
+    raise await dismissal
 
 
 def _watch_options(socket: WebSocket) -> _WatchOptions:
@@ -116,23 +113,27 @@ def _watch_options(socket: WebSocket) -> _WatchOptions:
         raise SparseStreamError("bad_request", explain(error.errors()[0])) from None
 
 
-async def _until_dismissed(socket: WebSocket, dismissal: Dismissal, work: Coroutine[Any, Any, None]) -> None:
-    async def until_gone() -> None:
-        try:
-            await work
-        except* WebSocketDisconnect:
-            pass
-
-    task = asyncio.create_task(until_gone())
+async def _until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
     try:
-        either: list[asyncio.Future[Any]] = [task, dismissal]
-        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        task.cancel()
-    if task.done():
-        task.result()
-    else:
-        await _close(socket, dismissal.result())
+        async with asyncio.TaskGroup() as tasks:
+            for job in jobs:
+                tasks.create_task(job)
+    except ExceptionGroup as group:
+        raise group.exceptions[0] from None
+
+
+@contextlib.asynccontextmanager
+async def _closing_with_reason(socket: WebSocket) -> AsyncIterator[None]:
+    try:
+        yield
+    except WebSocketDisconnect:
+        pass
+    except SparseStreamError as reason:
+        text = reason.message.encode()[:120].decode(errors="ignore")  # all that a close frame holds
+        with contextlib.suppress(WebSocketDisconnect, RuntimeError):  # the peer left first
+            if socket.application_state is WebSocketState.CONNECTING:
+                await socket.accept()
+            await socket.close(CLOSE_CODES.get(reason.code, 1011), text)
 
 
 async def _receive(socket: WebSocket) -> Incoming:
@@ -146,9 +147,3 @@ async def _receive(socket: WebSocket) -> Incoming:
 
 async def _send(socket: WebSocket, data: bytes, encoding: codec.Encoding) -> None:
     await (socket.send_text(data.decode()) if encoding == "json" else socket.send_bytes(data))
-
-
-async def _close(socket: WebSocket, reason: SparseStreamError) -> None:
-    text = reason.message.encode()[:120].decode(errors="ignore")  # all that a close frame holds
-    with contextlib.suppress(WebSocketDisconnect, RuntimeError):  # the peer left first
-        await socket.close(CLOSE_CODES[reason.code], text)

@@ -15,7 +15,7 @@ export function session([id], signal) {
 
   async function refresh() {
     const [found] = await sessions([id], true);
-    const history = found?.metrics.frames && found.metrics.frames !== charted && (await get(`v1/sessions/${id}/metrics?limit=${FRAMES_SHOWN}`));
+    const history = found?.metrics.frames && !found.damaged && found.metrics.frames !== charted && (await get(`v1/sessions/${id}/metrics?limit=${FRAMES_SHOWN}`));
     if (signal.aborted) return false;
     if (!found && (parts || info === null)) show("missing");
     [info, parts] = [found, found && (parts ?? open(found, () => drawSeries(parts, recent)))];
@@ -83,7 +83,8 @@ function drawHistory(parts, history) {
   const errors = has("mse") ? [over("MSE", "mse", 0), over("NMSE", "nmse", 1)] : [over("residual", "residual", 0)];
   draw(parts.error, errors, { x: "frame", log: true });
 
-  const stages = Object.keys(history).filter((column) => column.endsWith("_ms") && has(column)).reverse();
+  const stages = Object.keys(history).filter((column) => column.endsWith("_ms") && has(column));
+  stages.sort((a, b) => (b === "total_ms") - (a === "total_ms"));
   const traces = stages.map((column, k) => over(column.slice(0, -3), column, k, { width: 1.1 }));
   draw(parts.latency, traces, { x: "frame", log: true });
   parts.stages.replaceChildren(...traces.map(stageRow));

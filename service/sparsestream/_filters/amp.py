@@ -2,10 +2,8 @@
 
 import math
 from functools import lru_cache
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 from scipy.special import ndtr
 
 from sparsestream._filters.base import Params
@@ -20,7 +18,7 @@ from sparsestream._solvers.linalg import energy
 class AmpParams(Params):
     threshold_factor: Positive | None = None
     """λ: the soft threshold, in deviations of the residual. By default, the minimax value for M / N."""
-    iterations: Annotated[Count, Field(le=100_000)] = 100
+    iterations: Count = 100
     """The most that are run."""
 
 

@@ -3,10 +3,9 @@
 """
 
 import math
-from typing import Annotated, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from pydantic import Field
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.base import Params
@@ -21,7 +20,7 @@ _BATCH = 128  # rank-one updates that are applied to the covariance at once
 
 
 class CskfParams(Params):
-    iterations: Annotated[Count, Field(le=100_000)] | None = None
+    iterations: Count | None = None
     """N_τ: each update is followed by N_τ − 1 pseudo-measurements. By default 100, and up to 800 at low noise."""
     pseudo_noise_std: Positive | None = None
     """√R_ε, or σ: the smaller, the harder each pulls towards zero. By default it follows the signal and its steps."""

@@ -3,10 +3,7 @@
 Numbers in brackets are equations of Kanevsky et al., "Kalman Filtering for Compressed Sensing".
 """
 
-from typing import Annotated
-
 import numpy as np
-from pydantic import Field
 
 from sparsestream._filters.cskf import CskfParams, Embedded
 from sparsestream._filters.kalman import Gaussian
@@ -18,11 +15,11 @@ from sparsestream._solvers.linalg import plus_diagonal
 
 
 class KrylovParams(CskfParams):
-    iterations: Annotated[Count, Field(le=100_000)] | None = 1000
+    iterations: Count | None = 1000
     """N_τ, as in the paper's experiment: each update is followed by N_τ − 1 pseudo-measurements."""
     cg_tolerance: Probability = 1e-3
     """The relative residual at which conjugate gradients stop."""
-    cg_iterations: Annotated[Count, Field(le=100_000)] = 200
+    cg_iterations: Count = 200
     """The most that they may take."""
 
 

@@ -5,10 +5,8 @@ Tuned as Maleki and Donoho recommend in "Optimally Tuned Iterative Reconstructio
 
 import math
 from statistics import NormalDist
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from sparsestream._filters.base import Params
 from sparsestream._filters.pointwise import Point, Pointwise
@@ -24,7 +22,7 @@ class IstParams(Params):
     """κ: the step, for columns of unit norm. It is halved whenever the iteration diverges."""
     false_alarm_rate: Probability | None = None
     """FAR: the share of pure interference that passes the threshold. By default, the tuned value for M / N."""
-    iterations: Annotated[Count, Field(le=100_000)] = 300
+    iterations: Count = 300
     """The most that are run."""
 
 

@@ -21,7 +21,7 @@ from sparsestream._solvers.linalg import log_weight
 
 
 class ParticleParams(Params):
-    particles: Annotated[Count, Field(le=1_000_000)] = 100
+    particles: Count = 100
     """K."""
     support_changes: Natural = 2
     """p: the additions, and the removals, that each particle guesses in a frame."""

@@ -3,10 +3,8 @@ Wassell, "Sparsity-fused Kalman Filtering for Reconstruction of Dynamic Sparse S
 """
 
 import math
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from sparsestream._filters.base import Params
 from sparsestream._filters.belief import Belief
@@ -21,7 +19,7 @@ from sparsestream._solvers.linalg import energy, plus_diagonal, whitener
 class SfKfParams(Params):
     threshold_factor: Positive = 2.0
     """γ: the soft threshold, in units of the estimate's root mean square deviation."""
-    iterations: Annotated[Count, Field(le=10_000)] = 5
+    iterations: Count = 5
     """N_τ: rounds of thresholding and fusion. The paper runs 100, but the error does not fall after the first few."""
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._operators.basis import Basis
-from sparsestream._operators.linear import LinearMap
+from sparsestream._operators.linear import LinearMap, Matrix
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_frame, bad_session
 from sparsestream._protocol.frame import Frame
@@ -29,6 +29,9 @@ class Operator(ABC):
 
     Where rows differ in their noise, `weights` scales each of them so that all have the same.
     """
+
+    whole: Matrix | None = None
+    """The session's own matrix, on the coefficients."""
 
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         self.basis = basis

@@ -13,7 +13,6 @@ from sparsestream._protocol.frame import Frame
 class Dense(Operator):
     def __init__(self, matrix: Array | None, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
-        self._whole: Matrix | None = None
         self._reading_dtype = dtype
         if matrix is None:
             return
@@ -21,10 +20,10 @@ class Dense(Operator):
             raise bad_session("operator.matrix", self._expected_shape(), f"shape {matrix.shape}")
         self._check_weights(len(matrix))
         self._reading_dtype = np.result_type(dtype, complex if matrix.dtype.kind == "c" else float)
-        self._whole = Matrix(self._on_coefficients(matrix.astype(self._reading_dtype)))
+        self.whole = Matrix(self._on_coefficients(matrix.astype(self._reading_dtype)))
 
     def measure(self, frame: Frame) -> Measurement:
-        whole = self._whole if frame.matrix is None else self._own_matrix(frame.matrix, frame)
+        whole = self.whole if frame.matrix is None else self._own_matrix(frame.matrix, frame)
         if whole is None:
             if not np.isnan(frame.y).all():
                 raise bad_frame("matrix", "one in each frame, as the session has none", "nothing")

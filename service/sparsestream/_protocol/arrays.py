@@ -12,8 +12,8 @@ from sparsestream._protocol.errors import brief
 
 Array: TypeAlias = NDArray[Any]
 
-_TYPES = "?bhiqBHIQefdFD"
-_DTYPES = {np.dtype(code).name: np.dtype(code).newbyteorder("<") for code in _TYPES}
+_NAMES = {np.dtype(code): np.dtype(code).name for code in "?bhiqBHIQefdFD"}  # `name` is slow to compute
+_DTYPES = {name: np.dtype(name) for name in _NAMES.values()}
 _PACKED = {"dtype", "shape", "data"}
 _MAX_AXES = 8
 
@@ -38,8 +38,7 @@ def to_array(value: object) -> Array:
 def packed(array: Array) -> dict[str, Any]:
     if array.dtype.byteorder == ">":
         array = array.astype(array.dtype.newbyteorder("<"))
-    # `dtype.name` is computed in Python, and would take longer than all the rest.
-    return {"dtype": array.dtype.type.__name__, "shape": array.shape, "data": array.tobytes()}
+    return {"dtype": _NAMES.get(array.dtype) or array.dtype.name, "shape": array.shape, "data": array.tobytes()}
 
 
 def _from_lists(value: object) -> Array:

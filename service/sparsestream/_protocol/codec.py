@@ -9,10 +9,12 @@ import orjson
 
 from sparsestream._protocol.arrays import packed
 from sparsestream._protocol.errors import Code, SparseStreamError
+from sparsestream._protocol.limits import MIB, Limits
 
 Encoding = Literal["json", "msgpack"]
 
 MEDIA_TYPES: dict[Encoding, str] = {"json": "application/json", "msgpack": "application/msgpack"}
+_BYTES_PER_ITEM = 48  # of a list, as Python holds it
 
 
 def encode(message: object, encoding: Encoding) -> bytes:
@@ -21,16 +23,35 @@ def encode(message: object, encoding: Encoding) -> bytes:
     return bytes(msgpack.packb(message, default=_for_msgpack))
 
 
-def decode(data: bytes | str, encoding: Encoding, code: Code = "bad_request") -> Any:
+def decode(data: bytes | str, encoding: Encoding, code: Code = "bad_request", limits: Limits | None = None) -> Any:
     """Plain data, with arrays still in their wire form. A refusal carries `code`."""
+    most = len(data) if limits is None else limits.max_session_mib * MIB // _BYTES_PER_ITEM
+    if limits is not None and len(data) > most and _items(data, encoding) > most:
+        raise limits.refusal("session_mib", "the memory to read these lists", "; send packed arrays")
     try:
-        return _from_json(data) if encoding == "json" else msgpack.unpackb(data)
+        message = _from_json(data) if encoding == "json" else msgpack.unpackb(data, max_array_len=min(most, len(data)))
     except (ValueError, RecursionError, msgpack.UnpackException) as error:
+        if limits is not None and isinstance(error, RecursionError | msgpack.StackError):
+            raise limits.refusal("nesting", "the message's nesting") from None
         expected = "JSON" if encoding == "json" else "MessagePack"
         cause = str(error)[:120] or type(error).__name__
         raise SparseStreamError(
             code, f"message: expected {expected}, got something that does not decode ({cause})"
         ) from None
+    if limits is not None and _is_deeper(message, limits.max_nesting):
+        raise limits.refusal("nesting", "the message's nesting")
+    return message
+
+
+def _items(data: bytes | str, encoding: Encoding) -> int:
+    """MessagePack states each list's length, which its reader checks."""
+    return 0 if encoding == "msgpack" else data.count(",") if isinstance(data, str) else data.count(b",")
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    """Of a list it follows only the first item: arrays are regular, and any other list is refused later."""
+    inner = value.values() if type(value) is dict else value[:1] if type(value) is list else None
+    return inner is not None and (not levels or any(_is_deeper(each, levels - 1) for each in inner))
 
 
 def _from_json(data: bytes | str) -> Any:

@@ -17,9 +17,18 @@ Code = Literal[
     "filter_failed",
     "taken_over",
     "unavailable",
+    "unauthorized",
+    "forbidden",
+    "unreadable",
 ]
 
-CLOSE_CODES: dict[Code, int] = {"bad_request": 4400, "not_found": 4404, "taken_over": 4409}
+CLOSE_CODES: dict[Code, int] = {
+    "bad_request": 4400,
+    "not_found": 4404,
+    "taken_over": 4409,
+    "unreadable": 4422,
+    "unavailable": 1013,
+}
 
 
 class SparseStreamError(Exception):
@@ -49,6 +58,10 @@ def bad_session(field: str, expected: str, got: object) -> SparseStreamError:
 
 def bad_frame(field: str, expected: str, got: object) -> SparseStreamError:
     return SparseStreamError("bad_frame", f"{field}: expected {expected}, got {got}")
+
+
+def no_session(session_id: str) -> SparseStreamError:
+    return SparseStreamError("not_found", f"id: expected an existing session, got {brief(session_id)}")
 
 
 def brief(value: object) -> str:

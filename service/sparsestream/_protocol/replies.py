@@ -37,6 +37,8 @@ class Latency(_Reply):
     queue: float
     """From the frame's arrival until a worker takes it."""
     compute: float
+    journal: float | None = None
+    """Writing the frame to the store."""
     total: float
     """From the frame's arrival until its estimate is ready to encode."""
 
@@ -66,8 +68,9 @@ class ErrorReply(Refusal):
     """The answer to a bad frame. The session's state is untouched, and the socket stays open."""
 
     type: Literal["error"]
-    seq: int
-    next_seq: int
+    seq: int | None
+    next_seq: int | None
+    """Null if the session could not be reached."""
 
 
 class RunningMetrics(_Reply):
@@ -101,6 +104,8 @@ class SessionInfo(_Reply):
     connected: bool
     """Whether a sender's websocket is open."""
     viewers: int
+    damaged: str | None = None
+    """Why the stored session cannot be read, if it is known that it cannot."""
 
 
 class SessionPage(_Reply):

@@ -31,8 +31,6 @@ class Progress(NamedTuple):
 def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Progress, Estimate]:
     """Filter frame `seq`. Raises SparseStreamError if the frame is bad, or the filter fails on it."""
     began = time.perf_counter()
-    if frame.y.size > 256:
-        setup.check_frame_size(frame.y.size)
     _check_extras(setup, frame)
     try:
         with np.errstate(all="ignore"):  # the result is checked instead
@@ -45,7 +43,9 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
                 raise FloatingPointError("its estimate is not finite")
             std = belief.std(basis).reshape(basis.shape) if "std" in outputs else None
             metrics = {**_errors(x, frame.truth), "residual": residual, **belief.metrics}
-    except (ArithmeticError, ValueError, MemoryError) as error:
+    except SparseStreamError:
+        raise
+    except Exception as error:
         message = f"{setup.filter.name} failed on this frame, and keeps its last state: {error}"
         raise SparseStreamError("filter_failed", message) from error
     support = None

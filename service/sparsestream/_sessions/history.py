@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.arrays import Array, to_array
 from sparsestream._protocol.estimate import Estimate
+from sparsestream._store.seal import DamagedError
 
 CAPACITY = 2048
 METRICS = ("mse", "nmse", "residual", "support_size", "ess")
-STAGES = ("queue", "compute", "total")
+STAGES = ("queue", "compute", "total", "journal")
 COLUMNS = ("time", *METRICS, *(f"{stage}_ms" for stage in STAGES))
 
 _RATE_SPAN = 5.0  # seconds
@@ -25,10 +26,10 @@ class History:
         self._rows = np.empty((CAPACITY, len(COLUMNS)))
         self.frames = 0
 
-    def record(self, estimate: Estimate) -> None:
+    def record(self, estimate: Estimate, when: float) -> None:
         metrics, slot = estimate.metrics, self.frames % CAPACITY
         self._seqs[slot] = estimate.seq
-        self._rows[slot] = (time.time(), *map(metrics.get, METRICS), *estimate.latency_ms.values())
+        self._rows[slot] = (when, *map(metrics.get, METRICS), *map(estimate.latency_ms.get, STAGES))
         self.frames += 1
 
     def columns(self, after: int = -1, limit: int = CAPACITY) -> dict[str, Array]:
@@ -36,6 +37,29 @@ class History:
         slots = np.arange(max(self.frames - min(limit, CAPACITY), 0), self.frames) % CAPACITY
         slots = slots[self._seqs[slots] > after]
         return {"seq": self._seqs[slots], **dict(zip(COLUMNS, self._rows[slots].T.copy(), strict=True))}
+
+    @property
+    def last_time(self) -> float | None:
+        slot = (self.frames - 1) % CAPACITY
+        return float(self._rows[slot, 0]) if self.frames and self._seqs[slot] >= 0 else None
+
+    def since(self, frames: int) -> dict[str, Any]:
+        """What is still here of the frames after the first `frames`, for `restore`."""
+        first = max(frames, self.frames - CAPACITY)
+        slots = np.arange(first, self.frames) % CAPACITY
+        return {"first": first, "columns": COLUMNS, "seqs": self._seqs[slots], "rows": self._rows[slots]}
+
+    def restore(self, frames: int, stretches: list[dict[str, Any]]) -> None:
+        """From stretches that have been stored, oldest first. Frames that none of them has are left out."""
+        self.frames, self._seqs[:frames] = frames, -1
+        try:
+            for stretch in stretches:
+                seqs, rows = to_array(stretch["seqs"]), to_array(stretch["rows"])
+                late = max(frames - CAPACITY - stretch["first"], 0)
+                slots = (stretch["first"] + np.arange(late, len(seqs))) % CAPACITY
+                self._seqs[slots], self._rows[slots] = seqs[late:], rows[late:]
+        except (LookupError, TypeError, ValueError) as error:
+            raise DamagedError(f"its history does not fit ({error})") from None
 
     def trend(self, limit: int) -> dict[str, Any]:
         """The newest frames' error: `mse`, or the `residual` where there is no truth."""

@@ -1,132 +1,129 @@
-"""The live sessions of one server, as the event loop sees them."""
+"""What the API asks of the sessions, wherever they run."""
 
 import asyncio
 import contextlib
 import secrets
-import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from sparsestream._protocol import codec
-from sparsestream._protocol.errors import SparseStreamError, brief
+from sparsestream._protocol.errors import SparseStreamError, no_session
 from sparsestream._protocol.limits import Limits
-from sparsestream._protocol.spec import SessionSpec
-from sparsestream._sessions.session import Incoming, Reply, Session
-from sparsestream._sessions.setup import set_up
+from sparsestream._sessions.listing import Trends
+from sparsestream._sessions.session import Incoming, Reply, refusal
+from sparsestream._sessions.stored import StoredSession, read_export
 from sparsestream._sessions.telemetry import Telemetry
-from sparsestream._sessions.viewers import Viewer
+from sparsestream._sessions.viewers import Wishes
 from sparsestream._sessions.workers import Workers
+from sparsestream._store.store import Listed, Store
 
 T = TypeVar("T")
+P = ParamSpec("P")
 Dismissal = asyncio.Future[SparseStreamError]
 """Resolves with the reason when a connection must end."""
 
 
-class LiveSession:
-    """Runs a session's calls on worker threads, one at a time and in order, and tells its viewers."""
+class Sender(NamedTuple):
+    overflow: str
+    dismissal: Dismissal
 
-    def __init__(self, session: Session, workers: Workers, telemetry: Telemetry) -> None:
-        self.session = session
-        self._workers, self._telemetry = workers, telemetry
-        self._turn, self._running = asyncio.Lock(), threading.Lock()
-        self._sender: Dismissal | None = None
-        self._viewers: dict[Viewer, Dismissal] = {}
-        self._end: SparseStreamError | None = None
 
-    async def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
-        reply = await self.call(self.session.answer, incoming, encoding, skip)
-        asyncio.get_running_loop().call_soon(self._publish, reply)  # once the sender has its answer
+class Hub(ABC):
+    """Used from one event loop. A session that does not exist raises `not_found`."""
+
+    def __init__(self, store: Store, limits: Limits) -> None:
+        self.store, self.limits = store, limits
+        self.workers, self.telemetry = Workers(), Telemetry()
+        self._in_hand, self._draining = 0, False
+
+    async def create(self, body: bytes, encoding: codec.Encoding) -> dict[str, Any]:
+        return await self.add(_new_id(), {"body": body, "encoding": encoding})
+
+    async def restore(self, archive: bytes) -> dict[str, Any]:
+        """Makes a new session from an exported one."""
+        return await self.add(_new_id(), await self.workers.run(read_export, archive))
+
+    async def page(
+        self, after: str, limit: int, among: Sequence[str] | None = None, trends: Trends | None = None
+    ) -> dict[str, Any]:
+        """`sessions` in order of creation, and the `after` of the `next` page if there is one."""
+        listed = await self.workers.run(self.store.page, after, limit + 1, among)
+        sessions = await self.describe(listed[:limit], trends or {})
+        return {"sessions": sessions, "next": listed[limit - 1].id if len(listed) > limit else None}
+
+    async def info(self, session_id: str) -> dict[str, Any]:
+        for found in (await self.page("", 1, [session_id]))["sessions"]:
+            return dict(found)
+        raise no_session(session_id)
+
+    async def answer(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
+        """A passing fault is a reply too, so that a sender's socket outlasts it."""
+        self._in_hand += 1
+        try:
+            if self._draining:
+                raise SparseStreamError("unavailable", "the server is stopping, and did not take this frame")
+            reply = await self.step(session_id, incoming, encoding, skip)
+        except SparseStreamError as error:
+            if not error.retry:
+                raise
+            reply = refusal(error, await self.workers.run(self._decoded, incoming), None, encoding)
+        finally:
+            self._in_hand -= 1
+        asyncio.get_running_loop().call_soon(self.telemetry.count, reply)  # once the sender has its answer
         return reply
 
-    def _publish(self, reply: Reply) -> None:
-        self._telemetry.count(self.session.setup.filter.name, reply)
-        if reply.result is not None:
-            for viewer in self._viewers:
-                viewer.offer(reply.result)
+    async def drain(self, patience: float) -> None:
+        """Takes no more frames, and waits for those in hand."""
+        self._draining, deadline = True, time.monotonic() + patience
+        while self._in_hand and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
 
-    async def call(self, function: Callable[..., T], *args: Any) -> T:
-        """Run `function` in the session's turn."""
-        async with self._turn:
-            return await self._workers.run(self._exclusively, function, args)
+    async def open(self) -> None:  # noqa: B027
+        """Called on the event loop, before anything else."""
 
-    def _exclusively(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
-        with self._running:  # a cancelled caller gives up its turn while its call still runs
-            return function(*args)
+    async def close(self) -> None:
+        await self.workers.run(self.store.close)
+        self.workers.close()
 
-    def describe(self) -> dict[str, Any]:
-        return self.session.describe() | {
-            "connected": self._sender is not None,
-            "viewers": len(self._viewers),
-        }
+    @abstractmethod
+    async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]: ...
 
-    @contextlib.contextmanager
-    def sending(self) -> Iterator[Dismissal]:
+    @abstractmethod
+    async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]: ...
+
+    @abstractmethod
+    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply: ...
+
+    @abstractmethod
+    async def read(
+        self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Calls `view` where the session is, with no wait for a frame that runs."""
+
+    @abstractmethod
+    async def export(self, session_id: str) -> bytes: ...
+
+    @abstractmethod
+    async def reset(self, session_id: str) -> None: ...
+
+    @abstractmethod
+    async def delete(self, session_id: str) -> None: ...
+
+    @abstractmethod
+    def sending(self, session_id: str) -> AbstractAsyncContextManager[Sender]:
         """Be the session's one sender, taking over from any other."""
-        _dismiss(self._sender, SparseStreamError("taken_over", "another sender took over this session"))
-        self._sender = dismissal = self._new_dismissal()
-        try:
-            yield dismissal
-        finally:
-            if self._sender is dismissal:
-                self._sender = None
 
-    @contextlib.contextmanager
-    def watching(self) -> Iterator[tuple[Viewer, Dismissal]]:
-        viewer = Viewer()
-        self._viewers[viewer] = self._new_dismissal()
-        try:
-            yield viewer, self._viewers[viewer]
-        finally:
-            del self._viewers[viewer]
+    @abstractmethod
+    def watching(self, session_id: str, wishes: Wishes) -> AbstractAsyncContextManager[Callable[[], Awaitable[bytes]]]:
+        """Gives a function that waits for the next estimate. It raises when the session ends."""
 
-    def end(self, reason: SparseStreamError) -> None:
-        self._end = reason
-        for dismissal in self._sender, *self._viewers.values():
-            _dismiss(dismissal, reason)
-
-    def _new_dismissal(self) -> Dismissal:
-        dismissal = Dismissal()
-        if self._end is not None:
-            dismissal.set_result(self._end)
-        return dismissal
-
-
-def _dismiss(dismissal: Dismissal | None, reason: SparseStreamError) -> None:
-    if dismissal is not None and not dismissal.done():
-        dismissal.set_result(reason)
-
-
-class Hub:
-    def __init__(self, limits: Limits) -> None:
-        self.limits = limits
-        self.workers = Workers()
-        self._sessions: dict[str, LiveSession] = {}
-        self.telemetry = Telemetry(self._sessions.__len__)
-
-    async def create(self, body: bytes, encoding: codec.Encoding) -> LiveSession:
-        def prepare() -> Session:
-            spec = SessionSpec.parse(codec.decode(body, encoding, "bad_session"), "bad_session")
-            return Session(_new_id(), set_up(spec, self.limits))
-
-        session = await self.workers.run(prepare)
-        self._sessions[session.id] = live = LiveSession(session, self.workers, self.telemetry)
-        return live
-
-    def get(self, session_id: str) -> LiveSession:
-        if session_id not in self._sessions:
-            raise SparseStreamError("not_found", f"id: expected an existing session, got {brief(session_id)}")
-        return self._sessions[session_id]
-
-    def page(self, after: str, limit: int, among: list[str] | None = None) -> tuple[list[LiveSession], str | None]:
-        """Sessions in order of creation, and the `after` of the next page, if there is one."""
-        ids = sorted(session_id for session_id in self._sessions if session_id > after)
-        ids = ids if among is None else [session_id for session_id in ids if session_id in among]
-        return [self._sessions[session_id] for session_id in ids[:limit]], ids[limit - 1] if len(ids) > limit else None
-
-    def delete(self, session_id: str) -> None:
-        self.get(session_id).end(SparseStreamError("not_found", "the session was deleted"))
-        del self._sessions[session_id]
+    def _decoded(self, incoming: Incoming) -> object:
+        with contextlib.suppress(SparseStreamError):
+            return codec.decode(incoming.data, incoming.encoding, limits=self.limits)
+        return None
 
 
 def _new_id() -> str:

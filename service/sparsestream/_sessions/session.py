@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsestream._protocol import codec
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import Code, SparseStreamError
 from sparsestream._protocol.estimate import Estimate, to_message
 from sparsestream._protocol.frame import Frame
 from sparsestream._sessions import engine
@@ -17,7 +17,6 @@ from sparsestream._sessions.history import History
 from sparsestream._sessions.setup import Setup
 
 RESEND_WINDOW = 8
-_Fingerprint = tuple[Array, Array | None, bytes | None]
 
 
 class Incoming(NamedTuple):
@@ -27,50 +26,70 @@ class Incoming(NamedTuple):
     """By `time.perf_counter`."""
 
 
-class Result(NamedTuple):
-    """A new estimate, as viewers get it."""
+class Reply(NamedTuple):
+    """The bytes to send, and what the metrics count of them."""
 
+    data: bytes
+    error: Code | None = None
+    algorithm: str = ""
+    latency_ms: dict[str, float] | None = None
+    """Of a new estimate."""
+
+
+class Result(NamedTuple):
     estimate: Estimate
     truth: Array | None
 
 
-class Reply(NamedTuple):
-    data: bytes
-    result: Result | None = None
-    error: SparseStreamError | None = None
+class Answered(NamedTuple):
+    seq: int
+    measured: Frame | bytes
+    """The frame, or its `digest`, which is put off as it is seldom needed."""
+    estimate: Estimate | None
+    """None if the frame was skipped."""
 
 
-class _Answered(NamedTuple):
-    fingerprint: _Fingerprint
-    message: dict[str, Any]
+class Standing(NamedTuple):
+    """All that frames change. It is replaced whole, so any thread may read it while a frame runs."""
+
+    taken: int = 0
+    """The number of frames, the skipped among them."""
+    progress: engine.Progress = engine.Progress()
+    answered: tuple[Answered, ...] = ()
+    latest: Result | None = None
+
+    @property
+    def next_seq(self) -> int:
+        return self.answered[-1].seq + 1 if self.answered else 0
 
 
 class Session:
-    """Not thread-safe: its owner runs one call at a time."""
+    """Its owner runs one `answer` at a time."""
 
-    def __init__(self, session_id: str, setup: Setup) -> None:
-        self.id = session_id
-        self.setup = setup
-        self.created = time.time()
-        self.next_seq = 0
+    def __init__(self, session_id: str, setup: Setup, created: float) -> None:
+        self.id, self.setup, self.created = session_id, setup, created
+        self.standing = Standing()
         self.history = History()
-        self.latest: Result | None = None
-        self._progress = engine.Progress()
-        self._answered: dict[int, _Answered] = {}
 
     def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
         """The one reply to a message. With `skip`, a new frame takes its seq but is not filtered."""
-        began, data = time.perf_counter(), None
+        began, data, latency = time.perf_counter(), None, None
         try:
-            data = codec.decode(incoming.data, incoming.encoding, "bad_frame")
-            message, result = self._take(Frame.parse(data, "bad_frame"), incoming.arrived, began, skip)
+            data = codec.decode(incoming.data, incoming.encoding, "bad_frame", self.setup.limits)
+            frame = Frame.parse(data, "bad_frame")
+            if frame.seq is not None and frame.seq < self.standing.next_seq:
+                seq, _, estimate = self._resent(frame.seq, frame)
+            else:
+                seq, _, estimate = self._take(frame, incoming, began, skip)
+                latency = None if estimate is None else estimate.latency_ms
         except SparseStreamError as error:
-            return Reply(codec.encode(self._refusal(error, data), encoding), error=error)
-        return Reply(codec.encode(message, encoding), result)
+            return refusal(error, data, self.standing.next_seq, encoding)
+        message = {"type": "skipped", "seq": seq} if estimate is None else to_message(estimate, self.setup.outputs)
+        return Reply(codec.encode(message, encoding), None, self.setup.filter.name, latency)
 
     def newest(self, with_std: bool) -> Result:
-        """Safe to call while a frame runs. `with_std` adds one that the session's outputs leave out."""
-        progress, latest = self._progress, self.latest
+        """`with_std` adds one that the session's outputs leave out, if the filter can tell."""
+        _, progress, _, latest = self.standing
         if latest is None:
             raise SparseStreamError("not_found", "estimate: expected a session with a frame, got one with none yet")
         if with_std and latest.estimate.std is None and "std" in self.setup.filter.outputs:
@@ -78,11 +97,11 @@ class Session:
         return latest
 
     def state(self) -> dict[str, Any]:
-        about = {"algorithm": self.setup.filter.name, "next_seq": self.next_seq}
-        return about | engine.describe(self.setup, self._progress)
+        standing = self.standing
+        about = {"algorithm": self.setup.filter.name, "next_seq": standing.next_seq}
+        return about | engine.describe(self.setup, standing.progress)
 
     def describe(self) -> dict[str, Any]:
-        """Safe to call while a frame runs."""
         setup, spec = self.setup, self.setup.spec
         return {
             "id": self.id,
@@ -94,58 +113,64 @@ class Session:
             "outputs": setup.outputs,
             "overflow": spec.overflow,
             "created": self.created,
-            "next_seq": self.next_seq,
+            "next_seq": self.standing.next_seq,
             "metrics": self.history.summary(),
         }
 
-    def _take(self, frame: Frame, arrived: float, began: float, skip: bool) -> tuple[dict[str, Any], Result | None]:
-        seq, fingerprint = self.next_seq if frame.seq is None else frame.seq, _fingerprint(frame)
-        if seq < self.next_seq:
-            return self._resend(seq, fingerprint), None
-        message: dict[str, Any] = {"type": "skipped", "seq": seq}
-        result = None
-        if not skip:
-            self._progress, estimate = engine.advance(self.setup, self._progress, frame, seq)
-            queue, total = 1e3 * (began - arrived), 1e3 * (time.perf_counter() - arrived)
-            estimate.latency_ms.update(queue=queue, total=total)
-            self.history.record(estimate)
-            message = to_message(estimate, self.setup.outputs)
-            self.latest = result = Result(estimate, frame.truth)
-        self._answered[seq], self.next_seq = _Answered(fingerprint, message), seq + 1
-        if len(self._answered) > RESEND_WINDOW:
-            del self._answered[next(iter(self._answered))]
-        return message, result
+    def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
+        """Called before a frame counts. If it raises, the frame changes nothing."""
 
-    def _resend(self, seq: int, fingerprint: _Fingerprint) -> dict[str, Any]:
-        if seq not in self._answered:
-            expected = f"at least {self.next_seq}, or one of the last {RESEND_WINDOW} frames again"
+    def _take(self, frame: Frame, incoming: Incoming, began: float, skip: bool) -> Answered:
+        self.setup.admit(frame)
+        standing, estimate = self._after(frame, skip)
+        if estimate is not None:
+            estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
+        filtered = time.perf_counter()
+        self._journal(incoming, estimate)
+        if estimate is not None:
+            now = time.perf_counter()
+            estimate.latency_ms.update(total=1e3 * (now - incoming.arrived), journal=1e3 * (now - filtered))
+            self.history.record(estimate, time.time())
+        self.standing = standing
+        return standing.answered[-1]
+
+    def _after(self, frame: Frame, skip: bool) -> tuple[Standing, Estimate | None]:
+        taken, progress, answered, latest = self.standing
+        seq, estimate = self.standing.next_seq if frame.seq is None else frame.seq, None
+        if not skip:
+            progress, estimate = engine.advance(self.setup, progress, frame, seq)
+            latest = Result(estimate, frame.truth)
+        newest = Answered(seq, frame if frame.matrix is None else digest(frame), estimate)  # a matrix may be large
+        return Standing(taken + 1, progress, (*answered[1 - RESEND_WINDOW :], newest), latest), estimate
+
+    def _resent(self, seq: int, frame: Frame) -> Answered:
+        answered = next((each for each in self.standing.answered if each.seq == seq), None)
+        if answered is None:
+            expected = f"at least {self.standing.next_seq}, or one of the last {RESEND_WINDOW} frames again"
             raise SparseStreamError("stale_frame", f"seq: expected {expected}, got {seq}")
-        if not _same(self._answered[seq].fingerprint, fingerprint):
+        if digest(answered.measured) != digest(frame):
             message = f"seq: expected frame {seq} to be sent again as it was, got other measurements"
             raise SparseStreamError("seq_conflict", message)
-        return self._answered[seq].message
-
-    def _refusal(self, error: SparseStreamError, data: object) -> dict[str, Any]:
-        seq = data.get("seq") if isinstance(data, dict) else None
-        known = type(seq) is int and 0 <= seq <= 2**62
-        return {
-            "type": "error",
-            "seq": seq if known else self.next_seq,
-            "next_seq": self.next_seq,
-            **error.body,
-        }
+        return answered
 
 
-def _fingerprint(frame: Frame) -> _Fingerprint:
-    """A frame's measurements. Of a matrix, which may be large, only a digest is kept."""
-    digest = None
-    if frame.matrix is not None:
-        digest = hashlib.sha256(frame.matrix.astype(np.result_type(frame.matrix, float), order="C").data).digest()
-    return frame.y, frame.rows, digest
+def refusal(error: SparseStreamError, message: object, next_seq: int | None, encoding: codec.Encoding) -> Reply:
+    """The reply to a frame that was not taken. `message` is that frame, if it could be decoded."""
+    seq = message.get("seq") if isinstance(message, dict) else None
+    known = type(seq) is int and 0 <= seq <= 2**62
+    body = {"type": "error", "seq": seq if known else next_seq, "next_seq": next_seq, **error.body}
+    return Reply(codec.encode(body, encoding), error.code)
 
 
-def _same(first: _Fingerprint, second: _Fingerprint) -> bool:
-    """Whichever encoding carried them."""
-    (y, rows, digest), (other_y, other_rows, other_digest) = first, second
-    same_rows = rows is other_rows if rows is None or other_rows is None else np.array_equal(rows, other_rows)
-    return same_rows and digest == other_digest and np.array_equal(y.ravel(), other_y.ravel(), equal_nan=True)
+def digest(frame: Frame | bytes) -> bytes:
+    """Of a frame's measurements, whichever encoding and type of number carried them."""
+    if isinstance(frame, bytes):
+        return frame
+    hashed = hashlib.sha256()
+    for name in "y", "rows", "matrix":
+        if (array := getattr(frame, name)) is not None:
+            values = np.add(array, 0.0, dtype=np.result_type(array, float), order="C").ravel()  # and -0 becomes 0
+            values[np.isnan(values)] = np.nan
+            hashed.update(f"{name} {values.nbytes}".encode())
+            hashed.update(values.data)
+    return hashed.digest()

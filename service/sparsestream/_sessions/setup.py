@@ -11,7 +11,8 @@ from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.build import build_basis, build_operator, matrix_rows, signal_dtype
 from sparsestream._protocol.errors import bad_session
-from sparsestream._protocol.limits import Limits
+from sparsestream._protocol.frame import Frame
+from sparsestream._protocol.limits import MIB, Limits
 from sparsestream._protocol.spec import Output, SessionSpec
 
 _SIGNALS_HELD = 96  # working copies, and the replies kept for resends and viewers
@@ -30,15 +31,36 @@ class Setup:
     """Runs beside `filter` to learn the variances that it needs and the spec leaves out."""
     outputs: tuple[Output, ...]
 
-    def check_frame_size(self, measurements: int) -> None:
-        _check_memory(self.spec, type(self.filter), self.filter.params, measurements, self.limits)
+    @property
+    def cost(self) -> float:
+        """For spreading sessions over a cluster. A filter's work grows as the numbers that it holds do."""
+        rows = matrix_rows(self.spec) or self.problem.size // 8
+        return _memory(self.spec, type(self.filter), self.filter.params, rows) / MIB + 1
+
+    def admit(self, frame: Frame) -> None:
+        """Refuses a frame that is past a limit."""
+        self.limits.check("measurements", "the size of y", frame.y.size)
+        if frame.y.size > 256:
+            _check_memory(self.spec, type(self.filter), self.filter.params, frame.y.size, self.limits)
+
+
+def admit(spec: SessionSpec, limits: Limits) -> None:
+    """Refuses a session that is past a limit, before anything is allocated for it."""
+    kind = registry.choose(spec)
+    params = kind.params_type.parse(spec.params, "bad_session", "params")
+    limits.check("unknowns", "the size of signal.shape", math.prod(spec.signal.shape))
+    limits.check("measurements", "the number of rows in operator.matrix", matrix_rows(spec))
+    for name, value in params:
+        for limit in "particles", "iterations":
+            if name.endswith(limit) and value is not None:
+                limits.check(limit, f"params.{name}", value)
+    _check_memory(spec, kind, params, matrix_rows(spec), limits)
 
 
 def set_up(spec: SessionSpec, limits: Limits) -> Setup:
     kind = registry.choose(spec)
     params = kind.params_type.parse(spec.params, "bad_session", "params")
     outputs = _outputs(spec, kind)
-    _check_memory(spec, kind, params, matrix_rows(spec), limits)
     basis = build_basis(spec.signal)
     if not kind.uses_basis and spec.signal.basis != "identity":
         _refuse_model_of_coefficients(spec, kind)
@@ -73,7 +95,8 @@ def _check_memory(
     )
     what = f"{kind.name} with signal.shape {spec.signal.shape}"
     what += f" and {measurements} measurements" if measurements else ""
-    raise limits.memory_refusal(what, needed, next((f"; {name} would fit" for name in fitting), ""))
+    advice = next((f"; {name} would fit" for name in fitting), "")
+    raise limits.refusal("session_mib", f"{what} needs about {needed // MIB:,} MiB, which", advice)
 
 
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:

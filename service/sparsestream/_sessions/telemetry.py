@@ -1,6 +1,5 @@
 """Counters for Prometheus. Labels are algorithms and error codes, so their number is bounded."""
 
-from collections.abc import Callable
 from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -11,22 +10,33 @@ _BUCKETS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25,
 
 
 class Telemetry:
-    def __init__(self, sessions: Callable[[], int]) -> None:
+    def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        Gauge("sparsestream_sessions", "Sessions that exist.", registry=registry).set_function(sessions)
-        self._errors = Counter("sparsestream_frame_errors", "Frames refused.", ["code"], registry=registry)
-        latency = Histogram(
-            "sparsestream_frame_seconds",
-            "From a frame's arrival to its estimate.",
-            ["algorithm"],
-            buckets=_BUCKETS,
-            registry=registry,
-        )
+
+        def gauge(name: str, about: str) -> Gauge:
+            return Gauge(f"sparsestream_{name}", about, registry=registry)
+
+        def counter(name: str, about: str, *labels: str) -> Counter:
+            return Counter(f"sparsestream_{name}", about, labels, registry=registry)
+
+        self.sessions = gauge("sessions", "Sessions that exist.")
+        self.awake = gauge("sessions_in_memory", "Sessions in this process's memory.")
+        self.connections = gauge("connections", "Websockets and requests.")
+        self.turned_away = counter("turned_away", "Requests refused for their token, origin or number.", "code")
+        self.store_faults = counter("store_faults", "Snapshots and clean-ups that the store refused.")
+        self._errors = counter("frame_errors", "Frames refused.", "code")
+        self._unfiltered = counter("frames_unfiltered", "Frames that were skipped, or sent again.")
+        self._journal = counter("journal_seconds", "Time spent journalling frames.")
+        about = "From a frame's arrival to its estimate."
+        latency = Histogram("sparsestream_frame_seconds", about, ["algorithm"], buckets=_BUCKETS, registry=registry)
         self._latency = cache(latency.labels)
 
-    def count(self, algorithm: str, reply: Reply) -> None:
+    def count(self, reply: Reply) -> None:
         if reply.error is not None:
-            self._errors.labels(reply.error.code).inc()
-        elif reply.result is not None:
-            self._latency(algorithm).observe(reply.result.estimate.latency_ms["total"] / 1e3)
+            self._errors.labels(reply.error).inc()
+        elif reply.latency_ms is None:
+            self._unfiltered.inc()
+        else:
+            self._latency(reply.algorithm).observe(reply.latency_ms["total"] / 1e3)
+            self._journal.inc(reply.latency_ms["journal"] / 1e3)

@@ -11,7 +11,7 @@ from sparsestream._protocol.frame import Frame, FrameOptions
 from sparsestream._protocol.limits import Limits
 from sparsestream._protocol.spec import FilterOptions, OperatorLike, SessionSpec, SignalLike, session_body
 from sparsestream._sessions import engine
-from sparsestream._sessions.setup import set_up
+from sparsestream._sessions.setup import admit, set_up
 from sparsestream._solvers.blas import one_blas_thread
 
 
@@ -28,7 +28,8 @@ class Tracker:
 
     def __init__(self, signal: SignalLike, operator: OperatorLike, **options: Unpack[FilterOptions]) -> None:
         spec = SessionSpec.parse(session_body(signal, operator, options), "bad_session")
-        self._setup = set_up(spec, Limits())
+        admit(spec, limits := Limits())
+        self._setup = set_up(spec, limits)
         self._progress = engine.Progress()
         self._next_seq = 0
 
@@ -43,6 +44,7 @@ class Tracker:
         seq = self._next_seq if frame.seq is None else frame.seq
         if seq < self._next_seq:
             raise SparseStreamError("stale_frame", f"seq: expected at least {self._next_seq}, got {seq}")
+        self._setup.admit(frame)
         with one_blas_thread:
             self._progress, estimate = engine.advance(self._setup, self._progress, frame, seq)
         self._next_seq = seq + 1

@@ -2,25 +2,48 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Collection
+from typing import NamedTuple
 
+from sparsestream._protocol import codec
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.estimate import to_message
 from sparsestream._sessions.session import Result
 
 _BACKLOG = 8
 
 
+class Wishes(NamedTuple):
+    encoding: codec.Encoding
+    outputs: list[str] | None
+    newest_only: bool
+
+    def encode(self, result: Result, available: Collection[str]) -> bytes:
+        asked = set(available if self.outputs is None else self.outputs)
+        if asked == {"truth"}:  # on its own it adds to the arrays, and does not narrow them
+            asked.update(available)
+        message = to_message(result.estimate, asked.intersection(available), result.truth if "truth" in asked else None)
+        return codec.encode(message, self.encoding)
+
+
 class Viewer:
-    def __init__(self) -> None:
-        self._waiting: deque[Result] = deque(maxlen=_BACKLOG)
+    def __init__(self, newest_only: bool) -> None:
+        self._waiting: deque[Result] = deque(maxlen=1 if newest_only else _BACKLOG)
         self._ready = asyncio.Event()
+        self._end: SparseStreamError | None = None
 
     def offer(self, result: Result) -> None:
         self._waiting.append(result)
         self._ready.set()
 
-    async def next(self, newest_only: bool = False) -> Result:
+    def end(self, reason: SparseStreamError) -> None:
+        self._end = reason
+        self._ready.set()
+
+    async def next(self) -> Result:
         while not self._waiting:
+            if self._end is not None:
+                raise self._end
             self._ready.clear()
             await self._ready.wait()
-        while newest_only and len(self._waiting) > 1:
-            self._waiting.popleft()
         return self._waiting.popleft()

@@ -71,15 +71,15 @@ def _observe(
     left, surprise, together, weight = np.empty_like(y), np.empty_like(y), np.zeros_like(factors), 0.0
     for j, i in enumerate(rows):
         unexplained = max(1 - abs2(reach[j]).sum() / spread[j], 1e-12)
-        surprise[j], left[j] = residual[j] / np.sqrt(spread[j] * unexplained), residual[j] * noise[j] / spread[j]
+        surprise[j], left[j] = residual[j] / np.sqrt(spread[j] * unexplained), residual[j] * (noise[j] / spread[j])
         together += reach[j] / spread[j]
         weight += 1 / spread[j]
         level, cross = own[LEVEL, LEVEL, i], own[LEVEL, SLOPE, i]
         for part, gain in enumerate((level / spread[j], cross / spread[j])):
             mean[part, i] += gain * error[j]
             shared[part, i] -= gain * seen[j]
-        own[LEVEL, LEVEL, i] = level * noise[j] / spread[j]
-        own[LEVEL, SLOPE, i] = own[SLOPE, LEVEL, i] = cross * noise[j] / spread[j]
+        own[LEVEL, LEVEL, i] = level * (noise[j] / spread[j])
+        own[LEVEL, SLOPE, i] = own[SLOPE, LEVEL, i] = cross * (noise[j] / spread[j])
         own[SLOPE, SLOPE, i] = max(own[SLOPE, SLOPE, i] - cross * (cross / spread[j]), 0.0)
     scatter = (residual * np.conj(error) / spread).real.mean()
     common = (residual / spread).sum() / np.sqrt(max(weight - abs2(together).sum(), 1e-12 * weight) * (scatter + 1e-30))

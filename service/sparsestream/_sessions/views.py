@@ -1,4 +1,4 @@
-"""An estimate cut down to what a screen can show, so that watching costs the server little."""
+"""What readers ask of a session. Each runs where the session is, beside any frame."""
 
 import base64
 from typing import Any
@@ -6,13 +6,29 @@ from typing import Any
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.estimate import Estimate
+from sparsestream._protocol.estimate import to_message
+from sparsestream._sessions.session import Session
 
 _LONGEST_SIDE, _MOST_POINTS, _SMALLEST_PICTURE = 256, 4096, 8
 
 
-def preview(estimate: Estimate, truth: Array | None) -> dict[str, Any]:
-    """Real arrays, as float32 in base64, over `unit`. A complex one gives its magnitude."""
+def estimate(session: Session) -> dict[str, Any]:
+    newest, truth = session.newest(with_std=False)
+    return to_message(newest, session.setup.outputs, truth)
+
+
+def history(session: Session, after: int, limit: int) -> dict[str, Array]:
+    return session.history.columns(after, limit)
+
+
+def preview(session: Session, seen: int) -> dict[str, Any] | None:
+    """The newest estimate, unless it is frame `seen`'s, cut down to what a screen can show.
+
+    Its arrays are float32 in base64, over `unit`. A complex one gives its magnitude.
+    """
+    if session.standing.latest is None or session.standing.latest.estimate.seq == seen:
+        return None
+    estimate, truth = session.newest(with_std=True)
     x = estimate.x
     arrays = {"x": x, "std": estimate.std, "truth": None if truth is None else truth.reshape(x.shape)}
     is_picture = x.ndim == 2 and min(x.shape) >= _SMALLEST_PICTURE

@@ -1,0 +1,73 @@
+"""The service with durability on: under load, over a long run, and after a crash. Each beside the echo, or a start."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from harness import process, serve
+from senders import Sender, echoing, paced, walkers
+from sparsestream_clients import Client
+
+
+def load() -> None:
+    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+        senders = walkers(client, url, 200)
+        with echoing() as echo:
+            echoes = [Sender(echo, "echo", sender.messages) for sender in senders]
+            for count in 20, 100, 200:
+                ours, floor = (np.percentile(paced(each[:count], 10, 10), [50, 99]) for each in (senders, echoes))
+                print(f"{count} sessions at 10 frames/s: p50 {ours[0]:.1f} ms, p99 {ours[1]:.1f} ms;", end=" ")
+                print(f"the echo {floor[0]:.1f} and {floor[1]:.1f} ms")
+
+
+def journal() -> None:
+    for flags in [], ["--fsync"]:
+        with tempfile.TemporaryDirectory() as folder, process(serve(folder, *flags)) as (_, url), Client(url) as client:
+            [sender] = walkers(client, url, 1)
+            whole = 1e3 * np.median([sender.round_trip() for _ in range(2000)])
+            cost = np.median(client.session(sender.id).history()["journal_ms"])
+            print(f"The journal {' '.join(flags)}: {cost:.3f} ms of a round trip of {whole:.2f} ms ({cost / whole:.0%})")
+
+
+def restart() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        with process(serve(folder)) as (server, url), Client(url) as client:
+            empty = time.perf_counter() - began
+            senders = walkers(client, url, 200)
+            paced(senders, 2, 10)
+            server.kill()
+        began = time.perf_counter()
+        with process(serve(folder)) as (_, url):
+            for sender in senders:
+                Sender(url, sender.id, sender.messages, sender.sent).round_trip()
+            whole = time.perf_counter() - began
+    print(f"After kill -9, 200 sessions have each answered in {whole:.1f} s; an empty server starts in {empty:.1f} s")
+
+
+def soak(frames: int) -> None:
+    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (server, url), Client(url) as client:
+        [sender] = walkers(client, url, 1)
+        for tenth in range(1, 11):
+            for _ in range(frames // 500):
+                for _ in range(50):
+                    sender.send()
+                waiting = 50
+                while waiting := waiting - sender.receive():
+                    pass
+            resident = int(Path(f"/proc/{server.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+            stored = sum(file.stat().st_size for file in Path(folder).iterdir()) / 1e6
+            print(f"After {tenth * frames // 10:,} frames: {resident:.1f} MB in memory, {stored:.0f} MB on disk")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["load", "journal", "restart", "soak"])
+    parser.add_argument("--frames", type=int, default=1_000_000, help="of the soak")
+    arguments = parser.parse_args()
+    parts = {"load": load, "journal": journal, "restart": restart, "soak": lambda: soak(arguments.frames)}
+    for part in arguments.parts:
+        parts[part]()

@@ -1,0 +1,53 @@
+"""A session that is in use: whose turn it is, who sends to it, and who watches it."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._sessions.hub import Dismissal
+from sparsestream._sessions.session import Result
+from sparsestream._sessions.stored import StoredSession
+from sparsestream._sessions.viewers import Viewer
+from sparsestream._sessions.workers import Workers
+
+T = TypeVar("T")
+
+
+class Live:
+    def __init__(self, session_id: str) -> None:
+        self.id = session_id
+        self.session: StoredSession | None = None
+        """None while it rests in the store."""
+        self.sender: Dismissal | None = None
+        self.viewers: set[Viewer] = set()
+        self.users, self.used = 0, time.monotonic()
+        self._turn, self._running = asyncio.Lock(), threading.Lock()
+
+    @property
+    def busy(self) -> bool:
+        return self._turn.locked()
+
+    async def in_turn(self, workers: Workers, function: Callable[..., T], *args: Any) -> T:
+        """Calls `function(self, *args)` on a worker, after every earlier call."""
+        async with self._turn:
+            return await workers.run(self._exclusively, function, args)
+
+    def _exclusively(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
+        with self._running:  # a cancelled caller gives up its turn while its call still runs
+            return function(self, *args)
+
+    def publish(self, result: Result) -> None:
+        for viewer in self.viewers:
+            viewer.offer(result)
+
+    def dismiss_sender(self, reason: SparseStreamError) -> None:
+        if self.sender is not None and not self.sender.done():
+            self.sender.set_result(reason)
+
+    def end(self, reason: SparseStreamError) -> None:
+        self.dismiss_sender(reason)
+        for viewer in self.viewers:
+            viewer.end(reason)

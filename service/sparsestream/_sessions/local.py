@@ -1,0 +1,245 @@
+"""Sessions in this process. They wake from the store when they are needed, and go back to rest when idle."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from typing import Any, Concatenate
+
+from sparsestream._log import log
+from sparsestream._protocol import codec
+from sparsestream._protocol.errors import SparseStreamError, no_session
+from sparsestream._protocol.limits import Limits
+from sparsestream._sessions.hub import Dismissal, Hub, P, Sender, T
+from sparsestream._sessions.listing import Trends, damaged_listing, listing, unseal_listing
+from sparsestream._sessions.live import Live
+from sparsestream._sessions.session import Incoming, Reply, Result
+from sparsestream._sessions.stored import Moment, StoredSession, not_an_export
+from sparsestream._sessions.viewers import Viewer, Wishes
+from sparsestream._settings import Storage
+from sparsestream._store.seal import DamagedError
+from sparsestream._store.store import Listed, Store
+
+_DAY = 86_400
+
+
+class LocalHub(Hub):
+    def __init__(self, store: Store, limits: Limits, storage: Storage, home: str = "") -> None:
+        super().__init__(store, limits)
+        self._storage, self._home = storage, home
+        self._live: dict[str, Live] = {}
+        self._damaged: dict[str, SparseStreamError] = {}
+        self._chores: set[asyncio.Task[None]] = set()
+        self.telemetry.awake.set_function(lambda: sum(live.session is not None for live in list(self._live.values())))
+
+    async def open(self) -> None:
+        self._start(self._keep_house())
+
+    async def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        for live in list(self._live.values()):
+            await self._rest(live)
+        await super().close()
+
+    async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]:
+        def create(live: Live) -> dict[str, Any]:
+            try:
+                live.session = StoredSession.create(self.store, session_id, self._home, origin, self.limits)
+            except DamagedError as error:
+                raise not_an_export(error) from None
+            return live.session.describe() | _audience(live)
+
+        info = await self._in_turn(session_id, create)
+        log(logging.INFO, "session_created", session=session_id, algorithm=info["algorithm"])
+        return info
+
+    async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]:
+        def entry(each: Listed) -> dict[str, Any] | None:
+            live, trend = self._live.get(each.id), trends.get(each.id, trends.get("", 0))
+            if each.id in self._damaged:
+                return damaged_listing(each, trend, self._damaged[each.id].message) | _audience(live)
+            if live is not None and (session := live.session) is not None:
+                return listing(session, trend) | _audience(live)
+            stored = None if each.claimed else unseal_listing(each, trend)
+            return stored and stored | _audience(live)
+
+        entries = await self.workers.run(lambda: [entry(each) for each in listed])
+        for k, each in enumerate(listed):
+            if entries[k] is None:  # a crash left its entry behind its journal
+                try:
+                    await self._awake(each.id)
+                except SparseStreamError as error:
+                    if error.retry:
+                        raise
+                entries[k] = entry(each)
+        return [each for each in entries if each is not None]
+
+    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
+        with self._using(session_id) as live:
+            reply, result, moment = await live.in_turn(self.workers, self._step, incoming, encoding, skip)
+        if result is not None and live.viewers:
+            asyncio.get_running_loop().call_soon(live.publish, result)  # once the sender has its answer
+        if moment is not None and live.session is not None:
+            self._start(self._save(live.session, moment))
+        return reply
+
+    async def read(
+        self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        session = await self._awake(session_id)
+        return await self.workers.run(lambda: view(session, *args, **kwargs))
+
+    async def export(self, session_id: str) -> bytes:
+        return await self._in_turn(session_id, lambda live: self._woken(live).export())
+
+    async def reset(self, session_id: str) -> None:
+        def reset(live: Live) -> None:
+            live.session = None
+            self._damaged.pop(session_id, None)
+            self._woken(live, afresh=True)
+
+        await self._in_turn(session_id, reset)
+        log(logging.INFO, "session_reset", session=session_id)
+
+    async def delete(self, session_id: str) -> None:
+        """It does not wait for a frame that runs: the store refuses that frame's entry."""
+        await self.workers.run(self.store.delete, session_id)
+        self._damaged.pop(session_id, None)
+        if (live := self._live.pop(session_id, None)) is not None:
+            live.session = None
+            live.end(SparseStreamError("not_found", "the session was deleted"))
+        log(logging.INFO, "session_deleted", session=session_id)
+
+    @contextlib.asynccontextmanager
+    async def sending(self, session_id: str) -> AsyncIterator[Sender]:
+        with self._using(session_id) as live:
+            overflow = (await self._awake(session_id)).setup.spec.overflow
+            live.dismiss_sender(SparseStreamError("taken_over", "another sender took over this session"))
+            live.sender = dismissal = Dismissal()
+            try:
+                yield Sender(overflow, dismissal)
+            finally:
+                if live.sender is dismissal:
+                    live.sender = None
+
+    @contextlib.asynccontextmanager
+    async def watching(self, session_id: str, wishes: Wishes) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
+        async def next_estimate() -> bytes:
+            return await self.workers.run(wishes.encode, await viewer.next(), outputs)
+
+        with self._using(session_id) as live:
+            outputs, viewer = (await self._awake(session_id)).setup.outputs, Viewer(wishes.newest_only)
+            live.viewers.add(viewer)
+            try:
+                yield next_estimate
+            finally:
+                live.viewers.discard(viewer)
+
+    @contextlib.contextmanager
+    def _using(self, session_id: str, counts: bool = True) -> Iterator[Live]:
+        live = self._live.get(session_id) or self._live.setdefault(session_id, Live(session_id))
+        live.users += 1
+        try:
+            yield live
+        finally:
+            live.users -= 1
+            live.used = time.monotonic() if counts else live.used
+            if not live.users and live.session is None and self._live.get(session_id) is live:
+                del self._live[session_id]
+
+    async def _in_turn(self, session_id: str, function: Callable[[Live], T]) -> T:
+        with self._using(session_id) as live:
+            return await live.in_turn(self.workers, function)
+
+    async def _awake(self, session_id: str) -> StoredSession:
+        with self._using(session_id) as live:
+            session = live.session or await live.in_turn(self.workers, self._woken)
+            if self._live.get(session_id) is not live:  # deleted meanwhile
+                raise no_session(session_id)
+            return session
+
+    def _woken(self, live: Live, afresh: bool = False) -> StoredSession:
+        if (session := live.session) is not None:
+            return session
+        if live.id in self._damaged:
+            raise SparseStreamError("unreadable", self._damaged[live.id].message)
+        try:
+            live.session = session = StoredSession.wake(self.store, live.id, self.limits, afresh)
+        except SparseStreamError as error:
+            if error.code == "unreadable":
+                self._damaged[live.id] = error
+                log(logging.ERROR, "session_unreadable", session=live.id, cause=error.message)
+            raise
+        log(logging.DEBUG, "session_woken", session=live.id)
+        return session
+
+    def _step(
+        self, live: Live, incoming: Incoming, encoding: codec.Encoding, skip: bool
+    ) -> tuple[Reply, Result | None, Moment | None]:
+        session = self._woken(live)
+        reply = session.answer(incoming, encoding, skip)
+        if session.fenced:
+            live.session = None
+        is_new = reply.latency_ms is not None
+        return reply, session.standing.latest if is_new else None, session.due(self._storage.snapshot_every)
+
+    def _start(self, chore: Coroutine[Any, Any, None]) -> None:
+        self._chores.add(task := asyncio.create_task(chore))
+        task.add_done_callback(self._chores.discard)
+
+    @contextlib.contextmanager
+    def _logging_faults(self, event: str, **fields: object) -> Iterator[None]:
+        """For work that no client waits on. It is tried again in its time."""
+        try:
+            yield
+        except SparseStreamError as error:
+            if error.code != "not_found":
+                self.telemetry.store_faults.inc()
+                log(logging.WARNING, event, None, cause=error.message, **fields)
+        except Exception as error:
+            log(logging.ERROR, event, error, **fields)
+
+    async def _save(self, session: StoredSession, moment: Moment) -> None:
+        with self._logging_faults("snapshot_failed", session=session.id):
+            await self.workers.run(session.save, moment)
+
+    async def _rest(self, live: Live) -> None:
+        def rest(live: Live) -> None:
+            if (session := live.session) is not None:
+                try:
+                    session.rest()
+                finally:  # the journal has whatever could not be saved
+                    live.session = None
+
+        with self._logging_faults("snapshot_failed", session=live.id), self._using(live.id, counts=False) as current:
+            await current.in_turn(self.workers, rest)
+
+    async def _keep_house(self) -> None:
+        idle, retention = self._storage.idle_seconds, (self._storage.retention_days or float("inf")) * _DAY
+        while True:
+            await asyncio.sleep(min(idle / 2, retention / 2, 30))
+            for live in list(self._live.values()):
+                if live.session is not None and not live.busy and time.monotonic() - live.used > idle:
+                    await self._rest(live)
+            with self._logging_faults("expiry_failed"):
+                await self._expire(max(time.time() - retention, 0))
+
+    async def _expire(self, before: float) -> None:
+        for listed in await self.workers.run(self.store.untouched, self._home, before):
+            if listed.id in self._damaged:
+                continue
+            if listed.claimed or listed.id in self._live:  # only the session knows of its newest frame
+                session = await self._awake_unnoticed(listed.id)
+                if (session.history.last_time or session.created) >= before:
+                    continue
+            await self.delete(listed.id)
+
+    async def _awake_unnoticed(self, session_id: str) -> StoredSession:
+        with self._using(session_id, counts=False) as live:
+            return await live.in_turn(self.workers, self._woken)
+
+
+def _audience(live: Live | None) -> dict[str, Any]:
+    return {"connected": bool(live and live.sender is not None), "viewers": len(live.viewers) if live else 0}

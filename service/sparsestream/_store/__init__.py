@@ -1,0 +1,1 @@
+"""Where sessions are kept: sealed records in SQL tables. It knows nothing of what they mean."""

@@ -1,0 +1,125 @@
+"""Real server processes that are killed, stopped, or run out of disk."""
+
+import asyncio
+import contextlib
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from websockets.sync.client import connect
+
+from imaging import case_for, moving_disc, scanned
+from sparsestream import SparseStreamError
+from sparsestream._filters.registry import FILTERS
+from sparsestream_clients import AsyncClient, Client
+from support import COMMAND, field, running, walk
+
+
+class Restartable(contextlib.ExitStack):
+    def __init__(self, folder, *flags):
+        super().__init__()
+        self._flags, self.url = ("--data-dir", folder, *flags), ":0"
+
+    def start(self):
+        self.process, self.url = self.enter_context(running("serve", "--port", self.url.split(":")[-1], *self._flags))
+        return self.url
+
+    def restart(self, how=signal.SIGKILL):
+        self.process.send_signal(how)
+        self.process.wait()
+        self.start()
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
+def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    cases = [(name, case_for(name, is_complex=seed == 1)) for name in FILTERS]
+    cases.append(("auto", scanned(moving_disc(steps=12), coils=3)))
+    moments = set(random.choice(11 * len(cases), 2 + 2 * seed, replace=False).tolist())
+    with Restartable(tmp_path, "--snapshot-every", 3 + seed) as server, Client(server.start()) as client:
+        sessions = [client.create_session(case.signal, case.operator, algorithm=name) for name, case in cases]
+        estimates = [[] for _ in cases]
+        with ThreadPoolExecutor(1) as killer:
+            kills = []
+            for count, (t, k) in enumerate(np.ndindex(12, len(cases))):
+                if count in moments:
+                    kills.append(
+                        killer.submit(lambda wait: (time.sleep(wait), server.restart()), random.random() / 200)
+                    )
+                estimates[k].append(sessions[k].step(**cases[k][1].frames[t]))
+        assert [kill.exception() for kill in kills] == [None] * len(moments)
+        server.restart()
+        for (name, case), session, own in zip(cases, sessions, estimates, strict=True):
+            np.testing.assert_array_equal([each.x for each in own], case.estimates(name)[:12], name)
+            assert [each.seq for each in own] == session.history()["seq"].tolist() == list(range(12))
+            np.testing.assert_array_equal(session.step(**case.frames[4], seq=4).x, own[4].x)
+            with pytest.raises(SparseStreamError, match="other measurements"):
+                session.step(**case.frames[5], seq=4)
+
+
+def test_the_async_client_sees_no_gap_and_no_double_step_across_a_restart(tmp_path):
+    case = field(steps=300)
+
+    async def stream(server):
+        async with AsyncClient(server.url) as client:
+            session = await client.create_session(case.signal, case.operator)
+            estimates = asyncio.gather(*(session.step(**frame) for frame in case.frames))
+            await asyncio.sleep(0.05)
+            await asyncio.to_thread(server.restart)
+            return await estimates
+
+    with Restartable(tmp_path) as server:
+        server.start()
+        estimates = asyncio.run(stream(server))
+    assert [estimate.seq for estimate in estimates] == list(range(300))
+    np.testing.assert_array_equal([estimate.x for estimate in estimates], case.estimates())
+
+
+def test_sigterm_answers_the_frame_in_hand(tmp_path):
+    case, params = walk(), {"iterations": 10**5}
+    with running("serve", "--port", 0, "--data-dir", tmp_path) as (process, url), Client(url) as client:
+        session = client.create_session(case.signal, case.operator, algorithm="cskf", params=params, model=case.model)
+        with connect(f"ws{url.removeprefix('http')}/v1/sessions/{session.id}/stream", proxy=None) as socket:
+            socket.send(json.dumps({"y": case.frames[0]["y"].tolist()}))
+            assert session.info()["next_seq"] == 0
+            process.terminate()
+            assert json.loads(socket.recv(60))["type"] == "estimate"
+        assert process.wait(60) == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+def test_a_full_disk_refuses_the_frame_and_loses_nothing(tmp_path):
+    case = field(steps=200)
+    with Restartable(tmp_path) as server, Client(server.start(), retry_for=0) as client:
+        session, estimates = client.create_session(case.signal, case.operator), []
+        room = max(file.stat().st_size for file in tmp_path.iterdir()) + 100_000
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+        with pytest.raises(SparseStreamError, match="Is the disk full") as refusal:
+            estimates.extend(session.step(**frame).x for frame in case.frames)
+        assert refusal.value.retry
+        assert session.info()["next_seq"] == len(estimates) > 0
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        estimates += [session.step(**frame).x for frame in case.frames[len(estimates) : -1]]
+        server.restart()
+        session.close()
+        estimates.append(session.step(**case.frames[-1]).x)
+    np.testing.assert_array_equal(estimates, case.estimates())
+
+
+@pytest.mark.slow
+def test_two_servers_never_share_a_folder(tmp_path):
+    environment = os.environ | {"XDG_DATA_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    with running("serve", "--port", 0, env=environment) as (_, first), Client(first) as client:
+        client.create_session(1, "select")
+        [store] = tmp_path.rglob("sessions.sqlite")
+        refused = subprocess.run([COMMAND, "serve", "--port", "0", "--data-dir", store.parent], capture_output=True)
+        assert b"another server is using" in refused.stderr
+        with running("serve", "--port", 0, env=environment) as (_, second), Client(second) as other:
+            assert other.sessions() == []
