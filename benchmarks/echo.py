@@ -25,5 +25,7 @@ if __name__ == "__main__":
     listening = bound("127.0.0.1", 0, "--port")
     listening.listen(2048)
     print(f"http://127.0.0.1:{listening.getsockname()[1]}", flush=True)
-    config = uvicorn.Config(app, log_level="warning", ws="websockets-sansio", ws_per_message_deflate=False)
+    config = uvicorn.Config(
+        app, log_level="warning", ws="websockets-sansio", ws_per_message_deflate=False, ws_ping_interval=None
+    )
     uvicorn.Server(config).run([listening])

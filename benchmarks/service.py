@@ -29,7 +29,9 @@ def journal() -> None:
             [sender] = walkers(client, url, 1)
             whole = 1e3 * np.median([sender.round_trip() for _ in range(2000)])
             cost = np.median(client.session(sender.id).history()["journal_ms"])
-            print(f"The journal {' '.join(flags)}: {cost:.3f} ms of a round trip of {whole:.2f} ms ({cost / whole:.0%})")
+            print(
+                f"The journal {' '.join(flags)}: {cost:.3f} ms of a round trip of {whole:.2f} ms ({cost / whole:.0%})"
+            )
 
 
 def restart() -> None:

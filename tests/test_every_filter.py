@@ -132,12 +132,17 @@ def test_every_parameter_is_described_and_has_a_default(name):
 
 
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
-def test_a_snapshot_after_any_frame_changes_no_bit(name, is_complex):
+def test_neither_a_snapshot_nor_hurrying_changes_a_bit(name, is_complex):
     case = case_for(name, is_complex=is_complex)
     unbroken, progress = case.tracker(name), engine.Progress()
     for seq, frame in enumerate(case.frames):
         frame = frame | {"y": np.r_[np.nan, frame["y"][1:]]} if seq % 4 == 3 else frame
-        progress, estimate = engine.advance(unbroken._setup, progress, Frame(**frame), seq)
+        try:
+            progress, estimate = engine.advance(
+                unbroken._setup, progress, Frame(**frame), seq, unbroken._setup.is_light
+            )
+        except engine.NotRoutineError:
+            progress, estimate = engine.advance(unbroken._setup, progress, Frame(**frame), seq)
         np.testing.assert_array_equal(estimate.x, unbroken.step(**frame).x)
         stored = unseal(seal(to_snapshot(unbroken._setup, Standing(progress=progress), 0)))
         progress = from_snapshot(unbroken._setup, stored)[0].progress

@@ -27,6 +27,7 @@ def serve(access: Access, storage: Storage, limits: Limits, logs: Logs) -> None:
 
     configure(logs, [access.token, access.read_token])
     _allow_many_sockets()
+    sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
     server, settings = _open(Settings(access, storage, limits))
     log(logging.INFO, "loading", note=LOADING, data_dir=settings.storage.data_dir)
     server.prepare()

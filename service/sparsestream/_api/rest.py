@@ -126,7 +126,12 @@ async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response
     return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error])
 
 
-@router.get("/v1/sessions/{session_id}/estimate", tags=["frames"], response_model=replies.EstimateReply, responses=_also("csv", "npz"))
+@router.get(
+    "/v1/sessions/{session_id}/estimate",
+    tags=["frames"],
+    response_model=replies.EstimateReply,
+    responses=_also("csv", "npz"),
+)
 async def get_estimate(
     session_id: str,
     request: Request,
@@ -151,7 +156,12 @@ async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
     return await respond_at_length(await hub.read(session_id, Session.state), request)
 
 
-@router.get("/v1/sessions/{session_id}/metrics", tags=["sessions"], response_model=dict[str, list[float | None]], responses=_also("csv"))
+@router.get(
+    "/v1/sessions/{session_id}/metrics",
+    tags=["sessions"],
+    response_model=dict[str, list[float | None]],
+    responses=_also("csv"),
+)
 async def get_history(
     session_id: str,
     request: Request,

@@ -147,3 +147,4 @@ async def _receive(socket: WebSocket) -> Incoming:
 
 async def _send(socket: WebSocket, data: bytes, encoding: codec.Encoding) -> None:
     await (socket.send_text(data.decode()) if encoding == "json" else socket.send_bytes(data))
+    await asyncio.sleep(0)  # a burst of small frames waits for nothing, and would keep the event loop to itself

@@ -59,6 +59,10 @@ class Filter(ABC, Generic[P, State]):
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
         """Take in a frame that has at least one measurement."""
 
+    def routine_update(self, state: State, measurement: Measurement, variances: Variances) -> State | None:
+        """`update`, if that is sure to cost no more than a small solve. None if it may cost more."""
+        return None
+
     @abstractmethod
     def belief(self, state: State) -> Belief: ...
 

@@ -14,7 +14,7 @@ from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import SparseStreamError, bad_frame
 from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import Frame
-from sparsestream._sessions.setup import Setup
+from sparsestream._sessions.setup import LIGHT_SIDE, Setup
 from sparsestream._solvers.linalg import energy
 
 
@@ -28,14 +28,22 @@ class Progress(NamedTuple):
     pilot_state: Any = None
 
 
-def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Progress, Estimate]:
+class NotRoutineError(Exception):
+    """A hurried frame needs more time. Nothing has changed."""
+
+
+def advance(
+    setup: Setup, progress: Progress, frame: Frame, seq: int, hurried: bool = False
+) -> tuple[Progress, Estimate]:
     """Filter frame `seq`. Raises SparseStreamError if the frame is bad, or the filter fails on it."""
     began = time.perf_counter()
     _check_extras(setup, frame)
+    if hurried and (frame.y.size > LIGHT_SIDE or frame.matrix is not None):
+        raise NotRoutineError
     try:
         with np.errstate(all="ignore"):  # the result is checked instead
             measurement = setup.operator.measure(frame)
-            progress, residual = _step(setup, progress, measurement, seq)
+            progress, residual = _step(setup, progress, measurement, seq, hurried)
             belief = _belief(setup, progress)
             basis, outputs = setup.problem.basis, setup.outputs
             x = basis.synthesise(belief.mean).reshape(basis.shape).copy()
@@ -43,7 +51,7 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
                 raise FloatingPointError("its estimate is not finite")
             std = belief.std(basis).reshape(basis.shape) if "std" in outputs else None
             metrics = {**_errors(x, frame.truth), "residual": residual, **belief.metrics}
-    except SparseStreamError:
+    except (SparseStreamError, NotRoutineError):
         raise
     except Exception as error:
         message = f"{setup.filter.name} failed on this frame, and keeps its last state: {error}"
@@ -79,7 +87,9 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     return setup.filter.describe(progress.state) | {"model": model}
 
 
-def _step(setup: Setup, progress: Progress, measurement: Measurement, seq: int) -> tuple[Progress, float | None]:
+def _step(
+    setup: Setup, progress: Progress, measurement: Measurement, seq: int, hurried: bool
+) -> tuple[Progress, float | None]:
     y = measurement.y
     size = energy(y)
     if size == math.inf:
@@ -93,7 +103,7 @@ def _step(setup: Setup, progress: Progress, measurement: Measurement, seq: int) 
     if setup.pilot is not None:
         pilot_state, _ = _filter(setup.pilot, progress.pilot_state, measurement, steps, setup.problem.stated)
     variances = _variances(setup, pilot_state)
-    state, prior = _filter(setup.filter, progress.state, measurement, steps, variances)
+    state, prior = _filter(setup.filter, progress.state, measurement, steps, variances, hurried)
     residual = None
     if size > 0:
         residual = math.sqrt(energy(y - measurement.a.forward(setup.filter.mean(prior))) / size)
@@ -101,15 +111,24 @@ def _step(setup: Setup, progress: Progress, measurement: Measurement, seq: int) 
 
 
 def _filter(
-    algorithm: Filter[Any, Any], state: Any, measurement: Measurement, steps: int, variances: Variances
+    algorithm: Filter[Any, Any],
+    state: Any,
+    measurement: Measurement,
+    steps: int,
+    variances: Variances,
+    hurried: bool = False,
 ) -> tuple[Any, Any]:
     """The state after this frame, and the prediction before it."""
     if state is None:
         state = algorithm.start(measurement, variances)
     if steps:
         state = algorithm.predict(state, steps, variances)
-    informative = measurement.y.size and measurement.a.gain > 0
-    return algorithm.update(state, measurement, variances) if informative else state, state
+    if not (measurement.y.size and measurement.a.gain > 0):
+        return state, state
+    updated = (algorithm.routine_update if hurried else algorithm.update)(state, measurement, variances)
+    if updated is None:
+        raise NotRoutineError
+    return updated, state
 
 
 def _variances(setup: Setup, pilot_state: Any) -> Variances:

@@ -25,15 +25,24 @@ class Live:
         self.viewers: set[Viewer] = set()
         self.users, self.used = 0, time.monotonic()
         self._turn, self._running = asyncio.Lock(), threading.Lock()
+        self._waiting = 0
 
     @property
     def busy(self) -> bool:
-        return self._turn.locked()
+        return self._waiting > 0 or self._running.locked()
 
     async def in_turn(self, workers: Workers, function: Callable[..., T], *args: Any) -> T:
         """Calls `function(self, *args)` on a worker, after every earlier call."""
-        async with self._turn:
-            return await workers.run(self._exclusively, function, args)
+        self._waiting += 1
+        try:
+            async with self._turn:
+                return await workers.run(self._exclusively, function, args)
+        finally:
+            self._waiting -= 1
+
+    def at_once(self, function: Callable[..., T], *args: Any) -> T:
+        """The same on this thread, for a session that is not `busy`."""
+        return self._exclusively(function, args)
 
     def _exclusively(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
         with self._running:  # a cancelled caller gives up its turn while its call still runs

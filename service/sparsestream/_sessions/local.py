@@ -11,6 +11,7 @@ from sparsestream._log import log
 from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError, no_session
 from sparsestream._protocol.limits import Limits
+from sparsestream._sessions.engine import NotRoutineError
 from sparsestream._sessions.hub import Dismissal, Hub, P, Sender, T
 from sparsestream._sessions.listing import Trends, damaged_listing, listing, unseal_listing
 from sparsestream._sessions.live import Live
@@ -22,6 +23,7 @@ from sparsestream._store.seal import DamagedError
 from sparsestream._store.store import Listed, Store
 
 _DAY = 86_400
+_LIGHT_BYTES = 1 << 14
 
 
 class LocalHub(Hub):
@@ -77,8 +79,14 @@ class LocalHub(Hub):
         return [each for each in entries if each is not None]
 
     async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
-        with self._using(session_id) as live:
-            reply, result, moment = await live.in_turn(self.workers, self._step, incoming, encoding, skip)
+        live, stepped = self._live.get(session_id), None
+        if live is not None and self._can_hurry(live, incoming):
+            with contextlib.suppress(NotRoutineError):
+                stepped, live.used = live.at_once(self._step, incoming, encoding, skip, True), time.monotonic()
+        if live is None or stepped is None:
+            with self._using(session_id) as live:
+                stepped = await live.in_turn(self.workers, self._step, incoming, encoding, skip, False)
+        reply, result, moment = stepped
         if result is not None and live.viewers:
             asyncio.get_running_loop().call_soon(live.publish, result)  # once the sender has its answer
         if moment is not None and live.session is not None:
@@ -175,11 +183,16 @@ class LocalHub(Hub):
         log(logging.DEBUG, "session_woken", session=live.id)
         return session
 
+    def _can_hurry(self, live: Live, incoming: Incoming) -> bool:
+        """Small frames run on the event loop. On threads, they spend longer passing the GIL around than filtering."""
+        light = live.session is not None and live.session.setup.is_light and len(incoming.data) <= _LIGHT_BYTES
+        return light and self.store.is_quick and not live.busy
+
     def _step(
-        self, live: Live, incoming: Incoming, encoding: codec.Encoding, skip: bool
+        self, live: Live, incoming: Incoming, encoding: codec.Encoding, skip: bool, hurried: bool
     ) -> tuple[Reply, Result | None, Moment | None]:
         session = self._woken(live)
-        reply = session.answer(incoming, encoding, skip)
+        reply = session.answer(incoming, encoding, skip, hurried)
         if session.fenced:
             live.session = None
         is_new = reply.latency_ms is not None

@@ -71,8 +71,11 @@ class Session:
         self.standing = Standing()
         self.history = History()
 
-    def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
-        """The one reply to a message. With `skip`, a new frame takes its seq but is not filtered."""
+    def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False, hurried: bool = False) -> Reply:
+        """The one reply to a message. With `skip`, a new frame takes its seq but is not filtered.
+
+        With `hurried`, a frame that may take long raises NotRoutineError instead.
+        """
         began, data, latency = time.perf_counter(), None, None
         try:
             data = codec.decode(incoming.data, incoming.encoding, "bad_frame", self.setup.limits)
@@ -80,7 +83,7 @@ class Session:
             if frame.seq is not None and frame.seq < self.standing.next_seq:
                 seq, _, estimate = self._resent(frame.seq, frame)
             else:
-                seq, _, estimate = self._take(frame, incoming, began, skip)
+                seq, _, estimate = self._take(frame, incoming, began, skip, hurried)
                 latency = None if estimate is None else estimate.latency_ms
         except SparseStreamError as error:
             return refusal(error, data, self.standing.next_seq, encoding)
@@ -120,9 +123,9 @@ class Session:
     def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
         """Called before a frame counts. If it raises, the frame changes nothing."""
 
-    def _take(self, frame: Frame, incoming: Incoming, began: float, skip: bool) -> Answered:
+    def _take(self, frame: Frame, incoming: Incoming, began: float, skip: bool, hurried: bool) -> Answered:
         self.setup.admit(frame)
-        standing, estimate = self._after(frame, skip)
+        standing, estimate = self._after(frame, skip, hurried)
         if estimate is not None:
             estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
         filtered = time.perf_counter()
@@ -134,11 +137,11 @@ class Session:
         self.standing = standing
         return standing.answered[-1]
 
-    def _after(self, frame: Frame, skip: bool) -> tuple[Standing, Estimate | None]:
+    def _after(self, frame: Frame, skip: bool, hurried: bool = False) -> tuple[Standing, Estimate | None]:
         taken, progress, answered, latest = self.standing
         seq, estimate = self.standing.next_seq if frame.seq is None else frame.seq, None
         if not skip:
-            progress, estimate = engine.advance(self.setup, progress, frame, seq)
+            progress, estimate = engine.advance(self.setup, progress, frame, seq, hurried)
             latest = Result(estimate, frame.truth)
         newest = Answered(seq, frame if frame.matrix is None else digest(frame), estimate)  # a matrix may be large
         return Standing(taken + 1, progress, (*answered[1 - RESEND_WINDOW :], newest), latest), estimate

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from sparsestream._filters import registry
@@ -15,6 +16,7 @@ from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.limits import MIB, Limits
 from sparsestream._protocol.spec import Output, SessionSpec
 
+LIGHT_SIDE = 256  # measurements
 _SIGNALS_HELD = 96  # working copies, and the replies kept for resends and viewers
 
 
@@ -36,6 +38,14 @@ class Setup:
         """For spreading sessions over a cluster. A filter's work grows as the numbers that it holds do."""
         rows = matrix_rows(self.spec) or self.problem.size // 8
         return _memory(self.spec, type(self.filter), self.filter.params, rows) / MIB + 1
+
+    @cached_property
+    def is_light(self) -> bool:
+        """Whether a routine frame costs less than handing it to a thread would, under load."""
+        small = (
+            max(self.problem.size // 2, matrix_rows(self.spec)) <= LIGHT_SIDE and not self.problem.transition.is_matrix
+        )
+        return small and self.pilot is None and type(self.filter).routine_update is not Filter.routine_update
 
     def admit(self, frame: Frame) -> None:
         """Refuses a frame that is past a limit."""

@@ -26,6 +26,7 @@ class SqliteStore(Store):
 
     def __init__(self, folder: Path | None, fsync: bool = False) -> None:
         self._turn, self._closing = threading.Lock(), threading.Event()
+        self.is_quick = not fsync
         self._path = ":memory:" if folder is None else folder / "sessions.sqlite"
         with contextlib.ExitStack() as self._exits:
             try:

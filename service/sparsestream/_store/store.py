@@ -60,6 +60,8 @@ class FencedError(SparseStreamError):
 class Store(ABC):
     """Thread-safe. A fault of the disk or the database raises `unavailable`."""
 
+    is_quick = False
+    """Whether a small write waits for no disk or network."""
     _lock_row: ClassVar[str] = ""
     """Makes a claim wait for a write that has checked its lease, where writes can overlap."""
     _generation = 0

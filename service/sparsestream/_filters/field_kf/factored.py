@@ -68,19 +68,21 @@ def _observe(
     factors = (error / spread) @ np.conj(reach)
     residual = error - reach @ factors
 
+    # Ratios first, as the product of two variances can overflow.
+    kept, slope_gain = noise / spread, own[LEVEL, SLOPE][rows] / spread
     left, surprise, together, weight = np.empty_like(y), np.empty_like(y), np.zeros_like(factors), 0.0
     for j, i in enumerate(rows):
         unexplained = max(1 - abs2(reach[j]).sum() / spread[j], 1e-12)
-        surprise[j], left[j] = residual[j] / np.sqrt(spread[j] * unexplained), residual[j] * (noise[j] / spread[j])
+        surprise[j], left[j] = residual[j] / np.sqrt(spread[j] * unexplained), residual[j] * kept[j]
         together += reach[j] / spread[j]
         weight += 1 / spread[j]
         level, cross = own[LEVEL, LEVEL, i], own[LEVEL, SLOPE, i]
-        for part, gain in enumerate((level / spread[j], cross / spread[j])):
+        for part, gain in enumerate((level / spread[j], slope_gain[j])):
             mean[part, i] += gain * error[j]
             shared[part, i] -= gain * seen[j]
-        own[LEVEL, LEVEL, i] = level * (noise[j] / spread[j])
-        own[LEVEL, SLOPE, i] = own[SLOPE, LEVEL, i] = cross * (noise[j] / spread[j])
-        own[SLOPE, SLOPE, i] = max(own[SLOPE, SLOPE, i] - cross * (cross / spread[j]), 0.0)
+        own[LEVEL, LEVEL, i] = level * kept[j]
+        own[LEVEL, SLOPE, i] = own[SLOPE, LEVEL, i] = cross * kept[j]
+        own[SLOPE, SLOPE, i] = max(own[SLOPE, SLOPE, i] - cross * slope_gain[j], 0.0)
     scatter = (residual * np.conj(error) / spread).real.mean()
     common = (residual / spread).sum() / np.sqrt(max(weight - abs2(together).sum(), 1e-12 * weight) * (scatter + 1e-30))
 

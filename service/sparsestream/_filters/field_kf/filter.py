@@ -118,6 +118,8 @@ class FieldKf(SelfTuning[State]):
         state = State(gaussian, motion, screen, anchor, state.span, passing)
         return state if 0 < state.span < (SPAN if motion.spans else SPAN // 4) else _next_span(state)
 
+    routine_update = update
+
     def belief(self, state: State) -> Belief:
         white, noise = _white(state.motion, self.problem.stated)
         variance = state.gaussian.level_variance + np.maximum(white - noise, 0) * (state.passing == 0)

@@ -68,8 +68,7 @@ class SparseEp(SelfTuning[State]):
         return State(track, state.window, state.steps + steps, state.patience, state.waited)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
-        a, y = measurement.a, measurement.y
-        frame = Past(a if isinstance(a, Matrix) else Matrix(a.matrix), y, state.steps, -math.inf)
+        frame, y = _past(state, measurement), measurement.y
         track, shocked, doubtful = state.track, True, True
         if state.window or self.problem.initial_mean.any():
             track, frame, shocked, doubtful = _follow(track, frame, variances, self.params.seed)
@@ -92,6 +91,17 @@ class SparseEp(SelfTuning[State]):
                 patience = min(2 * patience, _LONGEST_WAIT)
         return State(track, window, 0, patience, waited)
 
+    def routine_update(self, state: State, measurement: Measurement, variances: Variances) -> State | None:
+        if not (state.window and isinstance(state.track, spike_slab.Track)):
+            return None
+        frame = _past(state, measurement)
+        if (outcome := spike_slab.routine_update(state.track, frame.a, frame.y, variances)) is None:
+            return None
+        track, frame, shocked, doubtful = _judged(outcome, frame)
+        if shocked or (doubtful and state.waited + 1 >= state.patience):
+            return None
+        return State(track, remember(state.window, frame), 0, state.patience, state.waited + 1)
+
     def belief(self, state: State) -> Belief:
         track = state.track
         return spike_slab.belief(track) if isinstance(track, spike_slab.Track) else compressible.belief(track)
@@ -107,12 +117,21 @@ class SparseEp(SelfTuning[State]):
         return Variances(track.noise.variance, track.renewal * track.variance, track.variance)
 
 
+def _past(state: State, measurement: Measurement) -> Past:
+    a = measurement.a
+    return Past(a if isinstance(a, Matrix) else Matrix(a.matrix), measurement.y, state.steps, -math.inf)
+
+
 def _follow(track: Track, frame: Past, stated: Variances, seed: int) -> tuple[Track, Past, bool, bool]:
     """Update the track. Also says whether the frame was a shock, and whether the track is in doubt."""
     if isinstance(track, compressible.Track):
         track, surprise = compressible.update(track, frame.a, frame.y)
         return track, frame, surprise > _COMPRESSIBLE_SHOCK, True
-    track, log_evidence, excess, routine = spike_slab.update(track, frame.a, frame.y, stated, seed)
+    return _judged(spike_slab.update(track, frame.a, frame.y, stated, seed), frame)
+
+
+def _judged(outcome: spike_slab.Outcome, frame: Past) -> tuple[Track, Past, bool, bool]:
+    track, log_evidence, excess, routine = outcome
     if not math.isfinite(log_evidence):
         return track, frame, True, True
     unexplained = len(frame.y) * track.noise.variance > _UNEXPLAINED * energy(frame.y)

@@ -93,18 +93,29 @@ def belief(track: Track) -> Belief:
 
 def update(track: Track, a: LinearMap, y: Array, stated: Variances, seed: int) -> Outcome:
     """Most frames need only a small solve on the coefficients that are on. A surprise gets a full fit."""
-    size, noise = energy(y), track.noise
+    if (outcome := routine_update(track, a, y, stated)) is not None:
+        return outcome
+    track, size, widest = _scales(track, a, y)
+    fit = _full_fit(track, widest, a, y, stated, seed)
+    excess = track.noise.excess(fit.misfit, fit.freedom)
+    return Outcome(_learn(track, fit, size / len(y), stated, False), fit.log_evidence, excess, False)
+
+
+def routine_update(track: Track, a: LinearMap, y: Array, stated: Variances) -> Outcome | None:
+    track, size, widest = _scales(track, a, y)
+    fit = fit_active_set(_prior(track, track.births, widest, stated), a, y, track.noise.variance)
+    if fit is None or not (excess := track.noise.excess(fit.misfit, fit.freedom)) < _SURPRISE:
+        return None
+    return Outcome(_learn(track, fit, size / len(y), stated, True), fit.log_evidence, excess, True)
+
+
+def _scales(track: Track, a: LinearMap, y: Array) -> tuple[Track, float, float]:
+    """The track, the frame's energy, and the variance of the largest leap that it allows."""
     # Births too small to detect would explain nothing, and leave no way to learn of larger ones.
-    if track.amplitude < (faintest := FAINTEST * noise.variance / a.gain):
+    if track.amplitude < (faintest := FAINTEST * track.noise.variance / a.gain):
         track = track._replace(amplitude=faintest)
-    widest = max(size / a.gain, track.amplitude)
-    fit = fit_active_set(_prior(track, track.births, widest, stated), a, y, noise.variance)
-    excess = math.inf if fit is None else noise.excess(fit.misfit, fit.freedom)
-    routine = excess < _SURPRISE
-    if fit is None or not routine:
-        fit = _full_fit(track, widest, a, y, stated, seed)
-        excess = noise.excess(fit.misfit, fit.freedom)
-    return Outcome(_learn(track, fit, size / len(y), stated, routine), fit.log_evidence, excess, routine)
+    size = energy(y)
+    return track, size, max(size / a.gain, track.amplitude)
 
 
 def _prior(track: Track, births: float, widest: float, stated: Variances) -> Mixture:
