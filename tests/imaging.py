@@ -14,6 +14,18 @@ def kspace(pictures):
     return fft.fftshift(fft.fft2(fft.ifftshift(pictures, axes), norm="ortho"), axes)
 
 
+def nudft(pictures, points):
+    """`kspace`, by its definition, at any (..., 2) points."""
+    shape = pictures.shape[-2:]
+    down, across = (
+        np.exp(-2j * np.pi * points[..., k, None] * (np.arange(n) - n // 2) / n) for k, n in enumerate(shape)
+    )
+    samples = np.einsum(
+        "cij,pi,pj->cp", pictures, down.reshape(-1, shape[0]), across.reshape(-1, shape[1]), optimize=True
+    )
+    return samples.reshape(-1, *points.shape[:-1]) / np.sqrt(np.prod(shape))
+
+
 def signed(picture):
     return (hadamard(picture.shape[0]) @ picture @ hadamard(picture.shape[1])).ravel()
 

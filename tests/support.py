@@ -108,8 +108,11 @@ def command(*arguments):
 def serving(folder=None, access=None, limits=None, **storage):
     """A server on a thread of this process. Yields a client of it, which does not retry."""
     settings = Settings(Access(port=0, **access or {}), Storage(folder, **storage), Limits(**limits or {}))
-    with Server(settings).in_background() as url, Client(url, token=settings.access.token, retry_for=0) as client:
-        client.url = url
+    with (
+        (server := Server(settings)).in_background() as url,
+        Client(url, token=settings.access.token, retry_for=0) as client,
+    ):
+        client.url, client.mrd_port = url, server.mrd_port
         yield client
 
 

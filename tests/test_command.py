@@ -26,6 +26,7 @@ def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
     [
         (["camera", "--size", "32", "--algorithm", "zero-fill"], "zero-fill"),
         (["mri", "--size", "45", "--coils", "2", "--speedup", "3"], "image-kf"),
+        (["mri", "--size", "32", "--trajectory", "spiral", "--no-maps"], "image-kf"),
         (["sensor", "--algorithm", "genie", "--size", "64"], "genie"),
         (["sensor", "intel", "--share", "0.3"], "field-kf"),
         (["sensor", "intel-projections", "--measurements", "20"], "sparse-ep"),

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,6 +43,7 @@ def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, see
     random = np.random.default_rng(seed)
     cases = [(name, case_for(name, is_complex=seed == 1)) for name in FILTERS]
     cases.append(("auto", scanned(moving_disc(steps=12), coils=3)))
+    cases.append(("auto", replace(scanned(moving_disc(steps=12), coils=9), operator={"kind": "fourier", "coils": 9})))
     moments = set(random.choice(11 * len(cases), 2 + 2 * seed, replace=False).tolist())
     with Restartable(tmp_path, "--snapshot-every", 3 + seed) as server, Client(server.start()) as client:
         sessions = [client.create_session(case.signal, case.operator, algorithm=name) for name, case in cases]

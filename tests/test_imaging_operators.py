@@ -20,7 +20,7 @@ def assert_measures(operator, x, tolerance, **frame):
     """The operator explains a frame made by its definition, and has its adjoint."""
     signal = {"shape": x.shape, "complex": bool(np.iscomplexobj(x)), "basis": "dct"}
     setup = set_up(SessionSpec(algorithm="cs", signal=signal, operator=operator), Limits())
-    y, a, _ = setup.operator.measure(Frame(**frame))
+    y, a, *_ = setup.operator.measure(Frame(**frame))
     coefficients = setup.problem.basis.analyse(x.ravel())
     probe = normal(np.random.default_rng(1), len(y), np.iscomplexobj(x))
     assert_close(a.forward(coefficients), y, tolerance)
@@ -101,7 +101,7 @@ MAPS = {"kind": "fourier", "coil_maps": np.ones((2, 4, 6))}
         ((4, 4), {"kind": "hadamard", "patterns": "split"}, {"y": [1], "rows": [0]}, "two for each pattern"),
         ((4, 4), MAPS, {}, "coil_maps: expected shape (C, 4, 4), got (2, 4, 6)"),
         ((4, 6), MAPS | {"coils": 3}, {}, "expected shape (3, 4, 6)"),
-        ((4, 6), {"kind": "fourier", "coils": 3}, {}, "to combine the coils"),
+        ((4, 6), "fourier", {"y": np.ones((3, 4, 6))}, "operator.coils"),
         ((4, 6), MAPS, {"y": np.ones((3, 1, 6)), "rows": [0]}, "y: expected shape (2, 1, 6)"),
         ((4, 6), MAPS, {"y": np.ones((2, 1, 6)), "rows": [4]}, "indices from 0 to 3"),
     ],

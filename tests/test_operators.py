@@ -34,7 +34,7 @@ def test_each_operator_follows_its_definition_and_has_its_adjoint(name, basis):
     spec = {"algorithm": "cs", "signal": {"shape": SHAPE, "basis": basis, "complex": is_complex}, "operator": operator}
     setup, random = set_up(SessionSpec(**spec), Limits()), np.random.default_rng(1)
     x = normal(random, SHAPE, is_complex)
-    y, a, _ = setup.operator.measure(Frame(y=definition(x), **fields))
+    y, a, *_ = setup.operator.measure(Frame(y=definition(x), **fields))
     coefficients, probe = setup.problem.basis.analyse(x.ravel()), normal(random, len(y), is_complex)
 
     assert_close(a.forward(coefficients), y)

@@ -11,6 +11,7 @@ from sparsestream._protocol.limits import About, Limits
 class Access:
     host: Annotated[str, About("The address to listen on. Any but loopback needs a token.")] = "127.0.0.1"
     port: Annotated[int, About("0 takes any free port.", 0, 65535)] = 8000
+    mrd_port: Annotated[int | None, About("Take MRD streams here, from anyone: MRD has no token.", 0, 65535)] = None
     token: Annotated[str | None, About("Lets its holder read and write.")] = field(default=None, repr=False)
     read_token: Annotated[str | None, About("Lets its holder only read and watch.")] = field(default=None, repr=False)
     no_auth: Annotated[bool, About("Listen beyond loopback with no token.")] = False
@@ -31,6 +32,17 @@ class Storage:
     ] = None
 
 
+Units = Literal["half", "pi", "cycles", "encoded"]
+
+
+@dataclass(frozen=True)
+class MrdReading:
+    mrd_units: Annotated[
+        Units | None, About("MRD: whether a trajectory reaches ±0.5, ±π, or half the reconstructed or encoded matrix.")
+    ] = None
+    mrd_readouts: Annotated[int | None, About("MRD: end a frame after so many readouts.", 1)] = None
+
+
 @dataclass(frozen=True)
 class Logs:
     log_level: Annotated[Literal["debug", "info", "warning", "error"], About("The least that is logged.")] = "info"
@@ -44,3 +56,4 @@ class Settings:
     access: Access = field(default_factory=lambda: Access(port=0))
     storage: Storage = field(default_factory=Storage)
     limits: Limits = field(default_factory=Limits)
+    mrd: MrdReading = field(default_factory=MrdReading)

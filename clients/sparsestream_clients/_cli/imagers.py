@@ -1,7 +1,7 @@
 """`sparsestream camera` and `sparsestream mri`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, BadParameter, Option
 
@@ -43,8 +43,12 @@ def mri(
     algorithm: Algorithm = "auto",
     rate: Rate = 20,
     frames: Frames = None,
-    speedup: Annotated[float, Option(min=1, help="Each frame takes one in this many k-space lines.")] = 8,
+    speedup: Annotated[float, Option(min=1, help="Each frame takes one in this many lines, spokes or turns.")] = 8,
+    trajectory: Annotated[
+        Literal["cartesian", "radial", "golden-angle", "spiral"], Option(help="Through k-space.")
+    ] = "cartesian",
     coils: Annotated[int, Option(min=1, max=64)] = 8,
+    maps: Annotated[bool, Option(help="Give the server the coils' maps, or leave it to learn them.")] = True,
     noise: Noise = 0.02,
     size: Annotated[int | None, Option(min=2, max=1024, help="Scale the centre square to this side.")] = None,
     seed: Seed = 0,
@@ -57,4 +61,6 @@ def mri(
     from sparsestream_clients._instruments.stream import DATA
 
     pictures = read_pictures(series or DATA / "cardiac_cine.npz", size)
-    play_one(url, imagers.scanner(pictures, speedup, coils, noise, seed), algorithm, name, frames, rate)
+    play_one(
+        url, imagers.scanner(pictures, speedup, coils, noise, seed, trajectory, maps), algorithm, name, frames, rate
+    )

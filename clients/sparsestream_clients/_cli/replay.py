@@ -15,7 +15,7 @@ _FORMS = "csv; npy, npz, mat, h5 or cfl; for pictures also mp4, mkv, mov, avi, g
 
 @spread
 def replay(
-    file: Annotated[Path, Argument(help="A table (CSV, TSV, text, xlsx), or arrays (npy, npz, mat, h5, cfl).")],
+    file: Annotated[Path, Argument(help="A table (CSV, TSV, text, xlsx), arrays (npy, npz, mat, h5, cfl) or ISMRMRD.")],
     output: Annotated[Path, Option("--output", "-o", help=f"For the estimates: {_FORMS}.")],
     reading: Reading,
     std: Annotated[Path | None, Option(help="For their standard deviations, in any of those forms.")] = None,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from typer import echo
 
 from sparsestream._protocol.limits import Limits
-from sparsestream._settings import Access, Logs, Settings, Storage
+from sparsestream._settings import Access, Logs, MrdReading, Settings, Storage
 from sparsestream_clients._cli.options import spread
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ LOADING = "Loading the filters. The first start compiles them, which takes about
 
 
 @spread
-def serve(access: Access, storage: Storage, limits: Limits, logs: Logs) -> None:
+def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, logs: Logs) -> None:
     """Run the server, with its dashboard at / and its API described at /docs."""
     import logging
 
@@ -28,10 +28,12 @@ def serve(access: Access, storage: Storage, limits: Limits, logs: Logs) -> None:
     configure(logs, [access.token, access.read_token])
     _allow_many_sockets()
     sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
-    server, settings = _open(Settings(access, storage, limits))
+    server, settings = _open(Settings(access, storage, limits, mrd))
     log(logging.INFO, "loading", note=LOADING, data_dir=settings.storage.data_dir)
     server.prepare()
     echo(f"Serving at {server.url}")
+    if server.mrd_port is not None:
+        echo(f"Taking MRD streams, with no authentication, on port {server.mrd_port}")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again, once it has stopped in good order
     try:
         server.run()

@@ -6,6 +6,7 @@ from sparsestream._operators.base import Measurement
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.build import build_operator
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.spec import SessionSpec, session_body
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -15,6 +16,9 @@ class Holdout:
     def __init__(self, stream: Stream, share: float, seed: int) -> None:
         spec = SessionSpec.parse(session_body(stream.signal, stream.operator, {}), "bad_session")
         self._operator = build_operator(spec, Basis(tuple(spec.signal.shape)), None)
+        if self._operator.hides_phase:
+            expected = "a truth or coil maps, to score k-space against the same coils for all"
+            raise SparseStreamError("bad_request", f"{stream.name}: expected {expected}, got neither")
         self._kind, self._in_pairs = spec.operator.kind, stream.operator.get("patterns") == "split"
         self._share, self._random = share, np.random.default_rng(seed)
         self._begun = False
@@ -32,7 +36,7 @@ class Holdout:
         if self._kind not in ("fourier", "hadamard"):
             return self._random.random(y.shape) < self._share
         power = np.abs(np.nan_to_num(y)) ** 2
-        units = power.sum(axis=(0, 2)) if self._kind == "fourier" else power[:: 1 + self._in_pairs]
+        units = power.sum(axis=(0, 2)[: y.ndim - 1]) if self._kind == "fourier" else power[:: 1 + self._in_pairs]
         held = self._random.random(len(units)) < self._share
         held[np.argsort(-units)[: len(units) // 8 + 1]] = False  # no sampling plan leaves out the coarsest
-        return held[:, None] if self._kind == "fourier" else held.repeat(1 + self._in_pairs)
+        return held.reshape(-1, *[1] * (y.ndim - 2)) if self._kind == "fourier" else held.repeat(1 + self._in_pairs)

@@ -1,5 +1,6 @@
 """Files of named arrays: npy, npz, MATLAB, HDF5 and BART's cfl."""
 
+import contextlib
 import math
 import zipfile
 from collections.abc import Iterable
@@ -15,7 +16,7 @@ from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.limits import MIB
 from sparsestream_clients._files.messages import check_size, refusal
 
-SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".cfl", ".hdr")
+SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".hdr")
 _MOST_BYTES = 8192 * MIB
 _BART_AXES, _BART_COILS, _BART_TIME = 16, 3, 10
 
@@ -47,7 +48,7 @@ def write_arrays(path: Path, name: str, array: Array) -> None:
                 np.save(file, array) if suffix == ".npy" else np.savez(file, allow_pickle=False, **{name: array})
         case ".mat":
             io.savemat(path, {name: array}, appendmat=False)
-        case ".h5" | ".hdf5":
+        case ".h5" | ".hdf5" | ".mrd":
             with h5py.File(path, "w") as hdf5:
                 hdf5[name] = array
         case _:
@@ -57,7 +58,15 @@ def write_arrays(path: Path, name: str, array: Array) -> None:
             array.astype("<c8").tofile(path.with_suffix(".cfl"))
 
 
-def _check_total(path: Path, sizes: Iterable[int]) -> None:
+def raw_data_group(path: Path) -> str | None:
+    """The group that holds ISMRMRD acquisitions, if this is such a file."""
+    with contextlib.suppress(OSError, KeyError), h5py.File(path, "r") as file:
+        groups = (name for name, group in file.items() if isinstance(group, h5py.Group) and {"xml", "data"} <= {*group})
+        return next(groups, None)
+    return None
+
+
+def check_total(path: Path, sizes: Iterable[int]) -> None:
     check_size(f"{path}, unpacked,", sum(sizes), _MOST_BYTES, "bytes")
 
 
@@ -67,12 +76,12 @@ def _numpy(path: Path) -> dict[str, Array]:
             np.lib.format.read_magic(file)  # or any other file would be taken for a pickle
         return {"": np.asarray(np.load(path, mmap_mode="r"))}
     with path.open("rb") as file, np.load(file) as archive:
-        _check_total(path, (part.file_size for part in archive.zip.infolist()))
+        check_total(path, (part.file_size for part in archive.zip.infolist()))
         return {name: np.asarray(array) for name, array in archive.items()}
 
 
 def _matlab(path: Path) -> dict[str, Array]:
-    _check_total(path, (8 * math.prod(shape) for _, shape, _ in io.whosmat(path, appendmat=False)))
+    check_total(path, (8 * math.prod(shape) for _, shape, _ in io.whosmat(path, appendmat=False)))
     arrays, waiting = {}, list(io.loadmat(path, appendmat=False).items())
     for name, value in waiting:
         value = value.toarray() if hasattr(value, "toarray") else value
@@ -94,7 +103,7 @@ def _hdf5(path: Path) -> dict[str, Array]:
             for name, node in found.items()
             if isinstance(node, h5py.Dataset) and node.shape is not None and not (node.external or name.startswith("#"))
         }
-        _check_total(path, (node.nbytes for node in datasets.values()))
+        check_total(path, (node.nbytes for node in datasets.values()))
         return {name: _dataset(node) for name, node in datasets.items()}
 
 

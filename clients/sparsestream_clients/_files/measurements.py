@@ -34,12 +34,15 @@ class _Arranged:
     mask: Array | None = None
     coil_maps: Array | None = None
     truth: Array | None = None
+    trajectory: Array | None = None
 
     def frames(self) -> Iterator[FrameFields]:
         for t, y in enumerate(self.y):
             frame: FrameFields = {"y": y if self.mask is None else np.where(self.mask[t], y, np.nan)}
             if self.rows is not None:
                 frame["rows"] = self.rows[t]
+            elif self.trajectory is not None:
+                frame["trajectory"] = self.trajectory[t]
             elif self.kind == "fourier":
                 frame = _lines_taken(frame["y"])
             if self.matrix is not None and self.matrix.ndim == 3:
@@ -95,7 +98,9 @@ def _kind(variables: Variables) -> str:
         return "dense"
     if "order" in variables.settings or "patterns" in variables.settings:
         return "hadamard"
-    is_kspace = variables.is_kspace or "coil_maps" in arrays or (y.ndim > 2 and y.dtype.kind == "c")
+    is_kspace = (
+        variables.is_kspace or arrays.keys() & {"coil_maps", "trajectory"} or (y.ndim > 2 and y.dtype.kind == "c")
+    )
     return "fourier" if is_kspace else "select"
 
 
@@ -127,6 +132,8 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
     assert y is not None
     rows, mask = arrays.get("rows"), arrays.get("mask")
     y = y[None] if y.ndim == 1 else y
+    if kind == "fourier" and "trajectory" in arrays:
+        return _off_the_grid(shape, y, arrays["trajectory"], maps, truth)
     if kind == "fourier":
         y, mask = _as_kspace(y, maps, mask)
     count = y.shape[2] if kind == "fourier" else y.shape[1]
@@ -152,6 +159,17 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
         truth = truth.reshape(len(y), *shape)
     mask = None if mask is None else _spread(mask, y.shape, "a mask of the measurements' shape") != 0
     return _Arranged(kind, shape, y, rows, matrix if kind == "dense" else None, mask, maps, truth)
+
+
+def _off_the_grid(
+    shape: tuple[int, ...] | None, y: Array, trajectory: Array, maps: Array | None, truth: Array | None
+) -> _Arranged:
+    expected = "y as (frames, coils, ...), a trajectory as (frames, ..., 2) or (..., 2), and coil maps or a --shape"
+    shape = shape or next((array.shape[-2:] for array in (maps, truth) if array is not None), None)
+    if shape is None or y.ndim < 3 or (truth is not None and truth.shape != (len(y), *shape)):
+        raise _MisfitError(expected)
+    trajectory = _spread(trajectory, (len(y), *y.shape[2:], 2), expected)
+    return _Arranged("fourier", shape, y, coil_maps=maps, truth=truth, trajectory=trajectory)
 
 
 def _as_kspace(y: Array, maps: Array | None, mask: Array | None) -> tuple[Array, Array | None]:

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+from sparsestream._settings import MrdReading
+
 
 def _flag(purpose: str, **settings: Any) -> Any:
     return Option(help=purpose, show_default=False, **settings)
@@ -15,7 +17,7 @@ def _part(purpose: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Reading(MrdReading):
     time_column: Annotated[str | None, _flag("Tables: by name, by number from 1, or `none`.")] = None
     node_column: Annotated[str | None, _flag("Tables: the one that names each row's node, or `none`.")] = None
     value_column: Annotated[list[str] | None, _flag("Tables: one that holds readings. May be repeated.")] = None
@@ -31,6 +33,7 @@ class Reading:
     measurements: Annotated[str | None, _part("the frames' y.")] = None
     matrix: Annotated[str | None, _part("the measurement matrix, or one for each frame.")] = None
     rows: Annotated[str | None, _part("which rows each frame measured.")] = None
+    trajectory: Annotated[str | None, _part("each sample's (ky, kx).")] = None
     coil_maps: Annotated[str | None, _part("the coils' sensitivities.")] = None
     truth: Annotated[str | None, _part("the true signal, for the error.")] = None
     operator: Annotated[Literal["dense", "select", "hadamard", "fourier"] | None, _flag("Arrays: its kind.")] = None

@@ -13,6 +13,7 @@ from sparsestream_clients._files.containers import SUFFIXES, write_arrays
 from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.recording import Recording
 
+_MRD = ".h5", ".hdf5", ".mrd"
 _VIDEOS = ".mp4", ".mkv", ".mov", ".avi"
 _OUR_PICTURE = re.compile(r"frame-\d+\.png")
 
@@ -34,6 +35,11 @@ def check_output(path: Path, recording: Recording) -> None:
 def write_output(path: Path, name: str, estimates: list[Array], recording: Recording, fps: float) -> None:
     """`name` is x or std. `estimates` has an array for each stream, with time first."""
     suffix, frames = _suffix(path), estimates[0]
+    if recording.scan is not None:
+        if suffix in _MRD:
+            recording.scan.write(path, estimates)
+            return
+        frames = _of_slices(recording.scan.pictures(estimates), side_by_side=suffix not in SUFFIXES or suffix == ".cfl")
     if suffix == ".csv" and recording.table is not None:
         recording.table.write(path, estimates, keep_readings=name == "x")
     elif suffix == ".csv":
@@ -49,6 +55,13 @@ def write_output(path: Path, name: str, estimates: list[Array], recording: Recor
         path.mkdir()
         for t, grey in enumerate(_greys(frames)):
             Image.fromarray(grey).save(path / f"frame-{t:05}.png")
+
+
+def _of_slices(slices: list[Array], side_by_side: bool) -> Array:
+    """A slice that ends early is filled out with zeros."""
+    count = max(map(len, slices))
+    slices = [np.pad(each, [(0, count - len(each)), (0, 0), (0, 0)]) for each in slices]
+    return np.concatenate(slices, axis=2) if side_by_side or len(slices) == 1 else np.stack(slices, axis=1)
 
 
 def _suffix(path: Path) -> str:

@@ -2,29 +2,38 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream_clients._files.containers import SUFFIXES
+from sparsestream_clients._files.containers import SUFFIXES, raw_data_group
 from sparsestream_clients._files.measurements import read_measurements
 from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.table import Quantity, Table, read_table
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
+if TYPE_CHECKING:
+    from sparsestream_clients._files.scanner import RawScan
+
 
 class Recording(NamedTuple):
     streams: list[Stream]
-    """One, or one for each of a table's quantities."""
+    """One, or one for each of a table's quantities or a scan's slices."""
     table: Table | None = None
+    scan: "RawScan | None" = None
 
 
 def read_recording(path: Path, reading: Reading) -> Recording:
     if not path.exists() and Path(f"{path}.cfl").exists():  # as BART names its files
         path = Path(f"{path}.cfl")
     try:
+        if (group := raw_data_group(path)) is not None:
+            from sparsestream_clients._files.scanner import read_scan  # it needs an extra
+
+            scan = read_scan(path, group, reading)
+            return Recording(scan.streams(path.name, reading.basis), scan=scan)
         if path.suffix.lower() in SUFFIXES and path.stat():
             return Recording([read_measurements(path, reading)])
         table = read_table(path, reading)

@@ -16,6 +16,7 @@ _NAMES = {
     "measurements": ("y", "measurements", "readings", *_KSPACE, "data", "b"),
     "matrix": ("matrix", "a", "phi", "h", "operator"),
     "rows": ("rows", "indices", "lines"),
+    "trajectory": ("trajectory", "traj"),
     "mask": ("mask",),
     "coil_maps": ("coil_maps", "maps", "sens", "csm", "sensitivities", "smaps"),
     "truth": ("truth", "x", "x_true"),

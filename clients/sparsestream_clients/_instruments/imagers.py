@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsestream._operators.fourier import centred
+from sparsestream._operators.mri.grid import centred
+from sparsestream._operators.mri.trajectory import Nufft
 from sparsestream._operators.plans import line_plan, pattern_plan
 from sparsestream._operators.walsh import WalshGrid
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import SparseStreamError
+from sparsestream_clients._instruments.paths import PATHS
 from sparsestream_clients._instruments.stream import FrameFields, Stream, there_and_back
 
 
@@ -30,8 +32,16 @@ def camera(video: Array, share: float = 0.1, noise: float = 0.01, seed: int = 0)
     return Stream(f"Single-pixel camera, {share:.0%}", signal, {"kind": "hadamard"}, frames, model)
 
 
-def scanner(series: Array, speedup: float = 8, coils: int = 8, noise: float = 0.02, seed: int = 0) -> Stream:
-    """One in `speedup` of the k-space lines in each frame. The series repeats, as a heartbeat does."""
+def scanner(
+    series: Array,
+    speedup: float = 8,
+    coils: int = 8,
+    noise: float = 0.02,
+    seed: int = 0,
+    path: str = "cartesian",
+    tell_maps: bool = True,
+) -> Stream:
+    """One in `speedup` of the lines, spokes or turns in each frame. The series repeats, as a heartbeat does."""
     pictures = _at_unit_rms(series)
     height, width = pictures.shape[1:]
     across, down = np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height))
@@ -42,17 +52,19 @@ def scanner(series: Array, speedup: float = 8, coils: int = 8, noise: float = 0.
 
     def frames() -> Iterator[FrameFields]:
         random = np.random.default_rng([seed, 1])
-        for truth, rows in zip(itertools.cycle(pictures), line_plan(height, count, seed=seed), strict=False):
-            hiss = random.standard_normal((coils, count, 2 * width), np.float32).view(np.complex64)
-            yield {
-                "y": centred(lines[rows] @ (maps * truth), axis=2) + noise / 2**0.5 * hiss,
-                "rows": rows,
-                "truth": truth,
-            }
+        plan = line_plan(height, count, seed=seed) if path == "cartesian" else PATHS[path]((height, width), speedup)
+        for truth, where in zip(itertools.cycle(pictures), plan, strict=False):
+            if path == "cartesian":
+                frame = {"y": centred(lines[where] @ (maps * truth), axis=2), "rows": where}
+            else:
+                y = Nufft(where.reshape(-1, 2), truth.shape, coils).forward(maps * truth)
+                frame = {"y": y.reshape(coils, *where.shape[:-1]), "trajectory": where}
+            hiss = random.standard_normal((*frame["y"].shape, 2), np.float32).view(np.complex64)[..., 0]
+            yield frame | {"y": frame["y"] + noise / 2**0.5 * hiss, "truth": truth}
 
-    signal, operator = {"shape": (height, width), "basis": "dct"}, {"kind": "fourier", "coil_maps": maps}
-    name = f"MRI, {coils} coil{'s' * (coils > 1)}, {speedup:g}-fold"
-    return Stream(name, signal, operator, frames, {"noise_std": noise or None})
+    operator = {"kind": "fourier", "coil_maps": maps} if tell_maps else {"kind": "fourier", "coils": coils}
+    name = f"MRI, {coils} coil{'s' * (coils > 1)}, {speedup:g}-fold" + f", {path}" * (path != "cartesian")
+    return Stream(name, {"shape": (height, width), "basis": "dct"}, operator, frames, {"noise_std": noise or None})
 
 
 def _ring_of_coils(position: Array, coils: int) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
 from importlib.metadata import version
 
 from fastapi import FastAPI
@@ -17,11 +18,16 @@ from sparsestream._sessions.hub import Hub
 from sparsestream._settings import Access
 
 
-def create_app(hub: Hub, access: Access, instruments: Instruments) -> FastAPI:
+def create_app(
+    hub: Hub, access: Access, instruments: Instruments, beside: AbstractAsyncContextManager[None]
+) -> FastAPI:
+    """`beside` runs for as long as the app does."""
+
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         await hub.open()
-        yield
+        async with beside:
+            yield
         app.state.races.stop()
         await hub.close()
 

@@ -43,12 +43,17 @@ class Server:
         check_access(access)
         with contextlib.ExitStack() as undo:
             self._socket = undo.enter_context(bound(access.host, access.port, "--port"))
+            self._mrd = (
+                None
+                if access.mrd_port is None
+                else undo.enter_context(bound(access.host, access.mrd_port, "--mrd-port"))
+            )
             store = undo.enter_context(
                 contextlib.closing(SqliteStore(settings.storage.data_dir, settings.storage.fsync))
             )
             hub = LocalHub(store, limits, settings.storage)
             config = uvicorn.Config(
-                create_app(hub, access, instruments or {}),
+                create_app(hub, access, instruments or {}, self._mrd_listener(hub, settings)),
                 log_config=None,
                 access_log=False,
                 ws="websockets-sansio",
@@ -67,6 +72,7 @@ class Server:
         self._uvicorn = _Uvicorn(config, hub)
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(access.host, access.host)
         scheme, port = "https" if access.tls_cert else "http", self._socket.getsockname()[1]
+        self.mrd_port = None if self._mrd is None else self._mrd.getsockname()[1]
         self.url = f"{scheme}://{f'[{shown}]' if ':' in shown else shown}:{port}"
 
     def prepare(self) -> None:
@@ -75,7 +81,8 @@ class Server:
             warm_up(is_complex)
         gc.collect()
         gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
-        self._socket.listen(2048)
+        for listener in filter(None, (self._socket, self._mrd)):
+            listener.listen(2048)
 
     def run(self) -> None:
         with self._socket:
@@ -95,6 +102,13 @@ class Server:
         finally:
             self._uvicorn.should_exit = True
             thread.join()
+
+    def _mrd_listener(self, hub: Hub, settings: Settings) -> contextlib.AbstractAsyncContextManager[None]:
+        if self._mrd is None:
+            return contextlib.nullcontext()
+        from sparsestream._api.mrd import listening
+
+        return listening(self._mrd, hub, settings.mrd)
 
 
 def bound(host: str, port: int, flag: str) -> socket.socket:

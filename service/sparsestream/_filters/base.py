@@ -9,6 +9,7 @@ from sparsestream._operators.base import Measurement
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.schema import Message, Natural
 from sparsestream._protocol.spec import Output
+from sparsestream._solvers.linalg import energy
 
 
 class Params(Message):
@@ -69,6 +70,10 @@ class Filter(ABC, Generic[P, State]):
     def mean(self, state: State) -> Array:
         """Override where it costs less than the whole belief."""
         return self.belief(state).mean
+
+    def misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
+        """|y − A · the prior's mean|². Override where `update` has worked it out already."""
+        return energy(measurement.y - measurement.a.forward(self.mean(prior)))
 
     def describe(self, state: State) -> dict[str, Any]:
         """What `GET /state` shows."""

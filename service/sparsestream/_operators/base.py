@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Measurement(NamedTuple):
     y: Array
     a: LinearMap
     true_support: Array | None = None
+    afresh: bool = False
+    """Whether it holds all the frames so far, under an operator so changed that the filter must start over."""
 
 
 class Operator(ABC):
@@ -30,6 +32,9 @@ class Operator(ABC):
     Where rows differ in their noise, `weights` scales each of them so that all have the same.
     """
 
+    hides_phase: ClassVar[bool] = False
+    """Whether the measurements leave the signal's phase open, so that errors are of magnitudes."""
+    calibration_type: ClassVar[Any] = None
     whole: Matrix | None = None
     """The session's own matrix, on the coefficients."""
 
@@ -41,6 +46,13 @@ class Operator(ABC):
     @abstractmethod
     def measure(self, frame: Frame) -> Measurement:
         """Raises `bad_frame` if the frame does not fit this operator."""
+
+    def calibrated(self, frame: Frame, calibration: Any, last: Array | None) -> tuple[Measurement, Any]:
+        """`measure`, for an operator that learns about itself from the frame and the `last` estimate's coefficients.
+
+        What it has learnt is kept like a filter's state.
+        """
+        return self.measure(frame), None
 
     def _check_weights(self, count: int) -> None:
         if self.weights is not None and len(self.weights) != count:

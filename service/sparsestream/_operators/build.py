@@ -6,8 +6,8 @@ from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.dct import Dct
 from sparsestream._operators.dense import Dense
-from sparsestream._operators.fourier import Fourier
 from sparsestream._operators.hadamard import Hadamard
+from sparsestream._operators.mri.fourier import Fourier, SelfCalibrating
 from sparsestream._operators.select import Select
 from sparsestream._operators.wavelet import WAVELETS, Wavelet
 from sparsestream._protocol.arrays import Array
@@ -53,5 +53,14 @@ def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Op
             return Select(basis, signal_dtype(spec), weights)
         case HadamardSpec():
             return Hadamard(spec.operator, basis, signal_dtype(spec), weights)
-        case FourierSpec():
-            return Fourier(spec.operator, basis, signal_dtype(spec), weights)
+        case FourierSpec(coil_maps=maps, coils=coils):
+            return (SelfCalibrating if maps is None and (coils or 1) > 1 else Fourier)(
+                spec.operator, basis, signal_dtype(spec), weights
+            )
+
+
+def coil_count(spec: SessionSpec) -> int:
+    if not isinstance(spec.operator, FourierSpec):
+        return 0
+    maps = spec.operator.coil_maps
+    return spec.operator.coils or (len(maps) if maps is not None and maps.ndim == 3 else 1)

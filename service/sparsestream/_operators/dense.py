@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsestream._operators.base import Measurement, Operator, as_dtype, present_readings
+from sparsestream._operators.base import Measurement, Operator, as_dtype, present_readings, refuse_fields
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.linear import Matrix
 from sparsestream._protocol.arrays import Array
@@ -23,6 +23,7 @@ class Dense(Operator):
         self.whole = Matrix(self._on_coefficients(matrix.astype(self._reading_dtype)))
 
     def measure(self, frame: Frame) -> Measurement:
+        refuse_fields(frame, "dense", "trajectory", "calibration")
         whole = self.whole if frame.matrix is None else self._own_matrix(frame.matrix, frame)
         if whole is None:
             if not np.isnan(frame.y).all():

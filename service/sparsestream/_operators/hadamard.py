@@ -75,7 +75,7 @@ class Hadamard(Operator):
             raise bad_session("operator.order", f"indices from 0 to {basis.size - 1}", got)
 
     def measure(self, frame: Frame) -> Measurement:
-        refuse_fields(frame, "hadamard", "matrix")
+        refuse_fields(frame, "hadamard", "matrix", "trajectory", "calibration")
         y, each = as_dtype("y", frame.y, self.dtype), 2 if self._patterns == "split" else 1
         rows = np.arange(min(y.size // each, len(self._order))) if frame.rows is None else frame.rows
         check_indices("rows", rows, len(self._order))

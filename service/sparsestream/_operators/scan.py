@@ -37,6 +37,8 @@ class Scan(ABC):
     present: Array
     redundant: bool = False
     """Whether several coils see each coefficient."""
+    reach: Array | None = None
+    """On the grid: where samples of this kind can fall, if not everywhere."""
 
     @abstractmethod
     def forward(self, picture: Array) -> Array: ...
@@ -51,6 +53,11 @@ class Scan(ABC):
     @abstractmethod
     def coverage(self) -> Array:
         """The diagonal of AᴴA on the grid. Broadcasts to the picture's shape."""
+
+    @property
+    def pressure(self) -> Array:
+        """What a preconditioner should take for `coverage`."""
+        return self.coverage
 
     @property
     @abstractmethod

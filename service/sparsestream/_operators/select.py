@@ -40,7 +40,7 @@ class Select(Operator):
         self._check_weights(basis.size)
 
     def measure(self, frame: Frame) -> Measurement:
-        refuse_fields(frame, "select", "matrix")
+        refuse_fields(frame, "select", "matrix", "trajectory", "calibration")
         if frame.y.ndim > 1 and frame.y.shape == self.basis.shape and frame.rows is None:
             frame = frame.model_copy(update={"y": frame.y.ravel()})
         y, rows = present_readings(frame, self.basis.size, self.dtype)

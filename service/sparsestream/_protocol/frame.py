@@ -3,6 +3,7 @@
 from typing import TypedDict
 
 from numpy.typing import ArrayLike
+from pydantic import StrictBool
 
 from sparsestream._protocol.schema import Indices, Message, Natural, Readings, Values
 
@@ -18,6 +19,10 @@ class Frame(Message):
     """Which of the operator's rows were measured."""
     matrix: Values | None = None
     """For `dense`: this frame's own matrix."""
+    trajectory: Values | None = None
+    """For `fourier`, in place of rows: (..., 2), each sample's (ky, kx) in cycles over the field of view."""
+    calibration: StrictBool | None = None
+    """For `fourier` with coils and no maps: this is a reference scan, to learn the maps from and no more."""
     truth: Readings | None = None
     """The true signal, for the metrics alone. NaN marks an entry that is not known."""
     support: Indices | None = None
@@ -28,5 +33,7 @@ class FrameOptions(TypedDict, total=False):
     seq: int | None
     rows: ArrayLike | None
     matrix: ArrayLike | None
+    trajectory: ArrayLike | None
+    calibration: bool | None
     truth: ArrayLike | None
     support: ArrayLike | None

@@ -41,6 +41,9 @@ class Limits:
     def allows_memory(self, needed: int) -> bool:
         return needed <= self.max_session_mib * MIB
 
+    def allows_message(self, size: int) -> bool:
+        return size <= self.max_message_mib * MIB
+
     def check_message(self, size: int) -> None:
-        if size > self.max_message_mib * MIB:
+        if not self.allows_message(size):
             raise self.refusal("message_mib", "the message")

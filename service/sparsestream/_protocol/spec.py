@@ -65,7 +65,7 @@ class FourierSpec(Message):
 
     kind: Literal["fourier"]
     coil_maps: Values | None = None
-    """Of shape (C, H, W). Without them there is one coil, equally sensitive everywhere."""
+    """Of shape (C, H, W). Without them, one coil is equally sensitive everywhere, and several have theirs learnt."""
     coils: Count | None = None
 
 

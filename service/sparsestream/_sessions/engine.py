@@ -26,6 +26,8 @@ class Progress(NamedTuple):
     state: Any = None
     """None until a frame has set the stream's scale."""
     pilot_state: Any = None
+    calibration: Any = None
+    """What the operator has learnt of itself."""
 
 
 class NotRoutineError(Exception):
@@ -42,15 +44,19 @@ def advance(
         raise NotRoutineError
     try:
         with np.errstate(all="ignore"):  # the result is checked instead
-            measurement = setup.operator.measure(frame)
-            progress, residual = _step(setup, progress, measurement, seq, hurried)
+            has_both = progress.calibration is not None and progress.state is not None
+            last = setup.filter.mean(progress.state) if has_both else None
+            measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
+            progress, residual = _step(setup, Progress() if measurement.afresh else progress, measurement, seq, hurried)
             belief = _belief(setup, progress)
+            if calibration is not None:
+                progress = progress._replace(calibration=calibration)
             basis, outputs = setup.problem.basis, setup.outputs
             x = basis.synthesise(belief.mean).reshape(basis.shape).copy()
             if not math.isfinite(energy(belief.mean)):
                 raise FloatingPointError("its estimate is not finite")
             std = belief.std(basis).reshape(basis.shape) if "std" in outputs else None
-            metrics = {**_errors(x, frame.truth), "residual": residual, **belief.metrics}
+            metrics = {**_errors(*comparable(setup, x, frame.truth)), "residual": residual, **belief.metrics}
     except (SparseStreamError, NotRoutineError):
         raise
     except Exception as error:
@@ -106,7 +112,7 @@ def _step(
     state, prior = _filter(setup.filter, progress.state, measurement, steps, variances, hurried)
     residual = None
     if size > 0:
-        residual = math.sqrt(energy(y - measurement.a.forward(setup.filter.mean(prior))) / size)
+        residual = math.sqrt(setup.filter.misfit(prior, state, measurement) / size)
     return Progress(seq, state, pilot_state), residual
 
 
@@ -153,6 +159,10 @@ def _check_extras(setup: Setup, frame: Frame) -> None:
         raise bad_frame("truth", f"shape {basis.shape}", f"shape {frame.truth.shape}")
     if frame.support is not None:
         check_indices("support", frame.support, basis.size)
+
+
+def comparable(setup: Setup, x: Array, truth: Array | None) -> tuple[Array, Array | None]:
+    return (np.abs(x), np.abs(truth)) if truth is not None and setup.operator.hides_phase else (x, truth)
 
 
 def _errors(x: Array, truth: Array | None) -> dict[str, float | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsestream._operators.build import build_basis, build_operator
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import bad_frame
+from sparsestream._protocol.errors import bad_frame, bad_session
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.spec import OperatorLike, SessionSpec, SignalLike, session_body
 
@@ -29,13 +29,15 @@ def fit_model(
     spec = SessionSpec.parse(session_body(signal, operator, {}), "bad_session")
     basis = build_basis(spec.signal)
     measuring, rows, errors = build_operator(spec, basis, None), [], [np.empty(0)]
+    if measuring.hides_phase:
+        raise bad_session("operator.coil_maps", "the coils' maps, to compare each y with its truth", "none")
     for fields in frames:
         frame = Frame.parse({"y": [], **fields}, "bad_frame")
         if frame.truth is None or frame.truth.size != basis.size or np.isnan(frame.truth).any():
             got = "none" if frame.truth is None else f"{np.isfinite(frame.truth).sum()} values"
             raise bad_frame("truth", f"all {basis.size} values in each training frame", got)
         rows.append(basis.analyse(frame.truth.ravel().astype(np.result_type(frame.truth, measuring.dtype))))
-        y, a, _ = measuring.measure(frame)
+        y, a, *_ = measuring.measure(frame)
         errors.append(y - a.forward(rows[-1]))
     if not rows:
         raise bad_frame("frames", "at least one", "none")

@@ -170,7 +170,7 @@ def digest(frame: Frame | bytes) -> bytes:
     if isinstance(frame, bytes):
         return frame
     hashed = hashlib.sha256()
-    for name in "y", "rows", "matrix":
+    for name in "y", "rows", "matrix", "trajectory":
         if (array := getattr(frame, name)) is not None:
             values = np.add(array, 0.0, dtype=np.result_type(array, float), order="C").ravel()  # and -0 becomes 0
             values[np.isnan(values)] = np.nan

@@ -10,7 +10,7 @@ from sparsestream._filters.base import Filter, Params, SelfTuning
 from sparsestream._filters.problem import Problem, build_problem
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
-from sparsestream._operators.build import build_basis, build_operator, matrix_rows, signal_dtype
+from sparsestream._operators.build import build_basis, build_operator, coil_count, matrix_rows, signal_dtype
 from sparsestream._protocol.errors import bad_session
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.limits import MIB, Limits
@@ -112,6 +112,7 @@ def _check_memory(
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
     n = math.prod(spec.signal.shape)
     numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
+    numbers += 6 * coil_count(spec) * n
     if spec.operator.kind == "dense":
         numbers += 3 * measurements * n
     if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):

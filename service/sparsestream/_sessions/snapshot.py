@@ -21,6 +21,7 @@ def to_snapshot(setup: Setup, standing: Standing, frames: int) -> dict[str, Any]
         "seq": progress.seq,
         "state": to_plain(progress.state, shared),
         "pilot_state": to_plain(progress.pilot_state, shared),
+        "calibration": to_plain(progress.calibration),
         "answered": [to_plain(each._replace(measured=digest(each.measured))) for each in standing.answered],
         "latest": to_plain(standing.latest),
     }
@@ -35,7 +36,11 @@ def from_snapshot(setup: Setup, snapshot: Any) -> tuple[Standing, int]:
         if states[0] is not None and setup.filter.mean(states[0]).shape != (setup.problem.size,):
             raise ValueError("its size is not the signal's")
         answered = tuple(from_plain(each, Answered) for each in snapshot["answered"])
-        progress, latest = Progress(int(snapshot["seq"]), *states), from_plain(snapshot["latest"], Result)
+        calibration = from_plain(snapshot["calibration"], setup.operator.calibration_type)
+        progress, latest = (
+            Progress(int(snapshot["seq"]), states[0], states[1], calibration),
+            from_plain(snapshot["latest"], Result),
+        )
         return Standing(int(snapshot["taken"]), progress, answered, latest), int(snapshot["frames"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise DamagedError(f"it holds no state of {setup.filter.name} ({error})") from None

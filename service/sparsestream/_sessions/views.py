@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.estimate import to_message
+from sparsestream._sessions.engine import comparable
 from sparsestream._sessions.session import Session
 
 _LONGEST_SIDE, _MOST_POINTS, _SMALLEST_PICTURE = 256, 4096, 8
@@ -29,7 +30,7 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     if session.standing.latest is None or session.standing.latest.estimate.seq == seen:
         return None
     estimate, truth = session.newest(with_std=True)
-    x = estimate.x
+    x, truth = comparable(session.setup, estimate.x, truth)
     arrays = {"x": x, "std": estimate.std, "truth": None if truth is None else truth.reshape(x.shape)}
     is_picture = x.ndim == 2 and min(x.shape) >= _SMALLEST_PICTURE
     stride = -(-max(x.shape) // _LONGEST_SIDE) if is_picture else -(-x.size // _MOST_POINTS)

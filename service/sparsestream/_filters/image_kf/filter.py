@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsestream._filters.base import Params, SelfTuning
 from sparsestream._filters.belief import Belief
+from sparsestream._filters.image_kf.habits import habits_of
 from sparsestream._filters.image_kf.stencils import add_penalty, edge_weights, local_energy
 from sparsestream._filters.image_kf.step import Step, like
 from sparsestream._filters.image_kf.tuning import Tuning, spectrum_of
@@ -25,11 +26,9 @@ _KEEP = 0.95  # share of a departure from the recent average that is still there
 _AVERAGE_RATE, _MOTION_RATE = 0.25, 0.75
 _STILL = 0.2  # how freely a still pixel changes, relative to an average one
 _SMOOTHNESS = 0.05  # of the change
-_SOFTNESS = 0.05  # a gradient below this share of the picture's size is no edge
 _NEVER = 100.0  # the age of a coefficient that has not been measured
 _SETTLING = 4  # frames in which change is mostly the picture filling in, and says nothing of motion
-_FIRST_PASSES = 5
-_MOTION_REACH = 1.5  # pixels
+_BEYOND_REACH = 0.02  # of the prior, where no sample can fall
 _CUT = 0.25  # share of a frame's energy that goes unpredicted when there is nothing left to build on
 
 
@@ -46,6 +45,8 @@ class State(NamedTuple):
     tuning: Tuning
     frames: int
     """Since the start, or the last cut."""
+    missed: float = 1.0
+    """The share of the last frame's energy that went unpredicted."""
 
 
 class ImageKf(SelfTuning[State]):
@@ -78,7 +79,8 @@ class ImageKf(SelfTuning[State]):
         scan, readings = a.scan, a.readings(measurement.y)
         size = math.sqrt(energy(readings) / state.picture.size)
         innovation = _in_units(readings, state.unit) - scan.forward(state.picture)
-        if state.frames and size and not energy(innovation) * state.unit**2 < _CUT * energy(readings):
+        missed = energy(innovation) * state.unit**2 / energy(readings) if size else 0.0
+        if state.frames and not missed < _CUT:
             state, innovation = _blank(size, 0 * state.picture, scan), _in_units(readings, size)
         pull, square = like(state.picture, scan.adjoint(innovation)), state.unit**2
         stated = variances.noise / scan.scale**2 / square, float(variances.process.mean()) / square
@@ -86,11 +88,17 @@ class ImageKf(SelfTuning[State]):
         if state.frames >= _SETTLING:
             tuning = tuning.steered(pull)
         prior = tuning.level * state.spectrum * state.age
+        if scan.reach is not None:  # total variation would invent detail in the corners of k-space
+            prior = np.where(scan.reach, prior, _BEYOND_REACH * prior)
         picture, motion, lever = _fit(state, scan, pull, prior, tuning)
         average = state.average + max(_AVERAGE_RATE, 1 / max(state.frames - 2, 1)) * (picture - state.average)
         age = state.age * (1 - scan.resolved * prior / (prior + tuning.noise))
         tuning = tuning._replace(lever=lever)
-        return _rescaled(State(state.unit, picture, average, motion, state.spectrum, age, tuning, state.frames + 1))
+        state = _rescaled(State(state.unit, picture, average, motion, state.spectrum, age, tuning, state.frames + 1))
+        return state._replace(missed=missed)
+
+    def misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
+        return updated.missed * energy(measurement.y)
 
     def mean(self, state: State) -> Array:
         return np.multiply(state.picture.ravel(), state.unit, dtype=self.problem.dtype)
@@ -119,15 +127,16 @@ def _fit(state: State, scan: Scan, pull: Array, prior: Array, tuning: Tuning) ->
 
     Each pass sharpens the edges and the motion map for the next. Work goes where it is cheap.
     """
-    passes = _FIRST_PASSES if not state.frames else 2 if pull.dtype.kind == "c" else 3
+    habits = habits_of(scan)
+    passes = habits.first_passes if not state.frames else 2 if pull.dtype.kind == "c" else 3
     change, motion, picture, resistance = None, state.motion, state.picture, tuning.noise / prior
     for _ in range(passes):
         freedom = _freedom(motion)
-        edges = edge_weights(picture, _SOFTNESS) * (tuning.edge_weight * tuning.noise)
+        edges = edge_weights(picture, habits.softness) * (tuning.edge_weight * tuning.noise)
         weights = edges + _SMOOTHNESS * tuning.noise / tuning.level / freedom
         step = Step(scan, resistance, 1 / np.sqrt(freedom), weights)
         change = step.solve(add_penalty(pull.copy(), state.picture, -edges), change, 3 if scan.redundant else 4)
-        picture, moved = state.picture + change.value, local_energy(change.value, _MOTION_REACH)
+        picture, moved = state.picture + change.value, local_energy(change.value, habits.motion_reach)
         if state.frames >= _SETTLING:
             motion = (1 - _MOTION_RATE) * state.motion + _MOTION_RATE * moved
     lever = step.filtered(add_penalty(np.zeros_like(picture), picture, -edges), step.scaling())
@@ -140,7 +149,7 @@ def _in_units(readings: Array, unit: float) -> Array:
 
 def _blank(unit: float, picture: Array, scan: Scan) -> State:
     even = np.ones(picture.shape, np.float32)
-    return State(unit, picture, picture, even, spectrum_of(scan.grid), _NEVER * even, Tuning(0 * picture), 0)
+    return State(unit, picture, picture, even, spectrum_of(scan), _NEVER * even, Tuning(0 * picture), 0)
 
 
 def _freedom(motion: Array) -> Array:

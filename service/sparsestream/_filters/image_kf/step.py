@@ -66,7 +66,7 @@ class Step(NamedTuple):
     def scaling(self) -> Array:
         """The preconditioner: one over the equations' diagonal on the grid."""
         roughness = self.scan.grid.roughness * float(self.weights.mean())
-        return np.asarray(1 / (self.scan.coverage + self.resistance * float(np.mean(self.stiffness**2)) + roughness))
+        return np.asarray(1 / (self.scan.pressure + self.resistance * float(np.mean(self.stiffness**2)) + roughness))
 
     def filtered(self, picture: Array, gains: Array) -> Array:
         return like(picture, self.scan.grid.inverse(scale(self.scan.grid.transform(picture), gains)))

@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._operators.scan import Grid, Scan
+from sparsestream._filters.image_kf.habits import habits_of
+from sparsestream._operators.scan import Scan
 from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.linalg import energy
 
-_KNEE, _DECAY = 0.12, 0.75  # of the spectrum of a change
 _USUAL_WEIGHT, _USUAL_LEVEL, _LEEWAY = 1.5, 0.002, 2.0
 _CONDITION = 0.01  # least noise over level; with less, a few iterations get nowhere
-# The share of the floor that is noise rather than fine detail. Coils amplify noise, so with them it errs high.
-_NOISE_SHARE, _NOISE_SHARE_WITH_COILS = 0.2, 0.8
 
 
 class Tuning(NamedTuple):
@@ -46,7 +44,7 @@ class Tuning(NamedTuple):
             level = float(np.mean((seen - min(0.7 * floor, noise)) / expected))
         level = max(level, 0.01 * floor, 1e-10)
         if math.isnan(noise):
-            noise = floor * (_NOISE_SHARE_WITH_COILS if scan.redundant else _NOISE_SHARE)
+            noise = floor * habits_of(scan).noise_share
         fine = expected <= np.partition(expected, len(expected) // 2)[len(expected) // 2]
         fine_level = float(seen[fine].sum() / expected[fine].sum())
         return Tuning(self.lever, floor, max(noise, _CONDITION * level), level, fine_level, self.boost, scan.scale)
@@ -65,7 +63,8 @@ class Tuning(NamedTuple):
         return self._replace(**{name: getattr(self, name) / size**2 for name in variances})
 
 
-def spectrum_of(grid: Grid) -> Array:
+def spectrum_of(scan: Scan) -> Array:
     """How a change's power falls with frequency. Its mean is 1."""
-    spectrum = (1 + (np.hypot(*grid.frequency) / _KNEE) ** 2) ** -_DECAY
+    habits = habits_of(scan)
+    spectrum = (1 + (np.hypot(*scan.grid.frequency) / habits.knee) ** 2) ** -habits.decay
     return np.asarray(spectrum / spectrum.mean(), np.float32)

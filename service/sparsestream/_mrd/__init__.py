@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD), the scanners' format: from its messages to frames, and from estimates to its images."""

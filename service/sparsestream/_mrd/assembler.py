@@ -1,0 +1,142 @@
+"""Sorts a scan's readouts into series, and says when each frame is complete."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsestream._mrd.header import Geometry
+from sparsestream._mrd.kspace import Cartesian, NonCartesian
+from sparsestream._mrd.messages import Readout, fault, ismrmrd
+from sparsestream._mrd.noise import Whitener
+from sparsestream._protocol.limits import Limits
+from sparsestream._settings import MrdReading
+
+_NOT_IMAGE_DATA = 23, 24, 26, 27, 28, 29, 30, 31  # navigators, phase correction, feedback, dummy scans and the like
+_ENDS_A_FRAME = 8, 12, 14, 25  # last in slice, phase, repetition, measurement
+_COMPRESSED = 53, 54, 55, 56
+_MOST_SERIES, _MOST_CHANNELS = 256, 1024
+_HELD_FOR_A_READOUT = 1024  # bytes, besides its samples
+
+Key = tuple[int, int, int]
+"""Slice, contrast and set."""
+
+
+@dataclass(eq=False)
+class Series:
+    """The frames that one session gets."""
+
+    key: Key
+    channels: int
+    kspace: Cartesian | NonCartesian | None = None
+    """Known from the first frame."""
+    open: dict[tuple[int, int], list[Readout]] = field(default_factory=dict)
+    """By repetition and phase."""
+
+    @property
+    def label(self) -> str:
+        names = zip(("slice", "contrast", "set"), self.key, strict=True)
+        return ", ".join(f"{name} {number}" for name, number in names if number or name == "slice")
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        assert self.kspace is not None
+        signal = {"shape": self.kspace.shape, "complex": True}
+        return {"signal": signal, "operator": {"kind": "fourier", "coils": self.channels}}
+
+
+class ScanFrame(NamedTuple):
+    series: Series
+    fields: dict[str, Any]
+    head: Any
+    """The header of its middle readout. None for a reference scan, which makes no image."""
+
+
+class Assembler:
+    def __init__(self, geometry: Geometry, reading: MrdReading, limits: Limits) -> None:
+        self.geometry = geometry
+        self._reading, self._limits = reading, limits
+        self._series: dict[Key, Series] = {}
+        self._whitener, self._held = Whitener(), 0
+
+    def add(self, readout: Readout) -> list[ScanFrame]:
+        """The frames that this readout completes, or shows to have been complete."""
+        head, index = readout.head, readout.head.idx
+        key, time = (index.slice, index.contrast, index.set), (index.repetition, index.phase)
+        is_reference = _is_reference(readout)
+        if readout.has(*_NOT_IMAGE_DATA) or (is_reference and head.encoding_space_ref):
+            return []
+        _check(readout)
+        if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+            self._whitener.hear(readout.data)
+            return []
+        series = self._series.get(key) or self._new_series(key, len(readout.data))
+        if len(readout.data) != series.channels:
+            raise fault("active_channels", f"{series.channels}, as before", len(readout.data))
+        over = [] if self.geometry.segmented else [other for other in series.open if other != time]
+        frames = [frame for other in over for frame in self._close(series, other)]
+        self._held += _size(readout)
+        if not self._limits.allows_message(self._held):
+            advice = ". Its last readout needs a flag, or else --mrd-readouts"
+            raise self._limits.refusal("message_mib", "a frame that does not end", advice)
+        readouts = series.open.setdefault(time, [])
+        readouts.append(readout._replace(data=self._whitener.apply(readout.data)))
+        if readout.has(*_ENDS_A_FRAME) or len(readouts) == self._reading.mrd_readouts:
+            frames += self._close(series, time)
+        return frames
+
+    def finish(self) -> list[ScanFrame]:
+        """The frames that the scan's end completes."""
+        return [
+            frame for each in self._series.values() for time in sorted(each.open) for frame in self._close(each, time)
+        ]
+
+    def _new_series(self, key: Key, channels: int) -> Series:
+        if len(self._series) == _MOST_SERIES:
+            raise fault("scan", f"at most {_MOST_SERIES} slices, contrasts and sets", "more")
+        return self._series.setdefault(key, Series(key, channels))
+
+    def _close(self, series: Series, time: tuple[int, int]) -> Iterator[ScanFrame]:
+        """Calibration lines are data like any other, unless they are a scan of their own."""
+        readouts = series.open.pop(time)
+        self._held -= sum(map(_size, readouts))
+        imaging = [readout for readout in readouts if not _is_reference(readout)]
+        if series.kspace is None:
+            first, geometry = imaging or readouts, self.geometry
+            if geometry.is_cartesian:
+                series.kspace = Cartesian(geometry, first, self._limits)
+            else:
+                series.kspace = NonCartesian(geometry, first, self._reading.mrd_units)
+        if self.geometry.separate_reference or not imaging:
+            if (reference := [each for each in readouts if each.has(20, 21)]) and series.channels > 1:
+                yield ScanFrame(series, series.kspace.fields(reference) | {"calibration": True}, None)
+            readouts = imaging
+        if readouts:
+            yield ScanFrame(series, series.kspace.fields(readouts), imaging[len(imaging) // 2].head)
+
+
+def _is_reference(readout: Readout) -> bool:
+    also_imaging = readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+    return readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) and not also_imaging
+
+
+def _size(readout: Readout) -> int:
+    return readout.data.nbytes + readout.trajectory.nbytes + _HELD_FOR_A_READOUT
+
+
+def _check(readout: Readout) -> None:
+    head = readout.head
+    if readout.has(*_COMPRESSED):
+        raise fault("acquisition", "plain samples", "compressed ones, which are not supported")
+    if not (readout.data.size and head.active_channels <= _MOST_CHANNELS):
+        got = f"{head.number_of_samples} samples of {head.active_channels}"
+        raise fault("acquisition", f"some samples of 1 to {_MOST_CHANNELS} channels", got)
+    if not np.abs(readout.data.view(np.float32)).max() < 1e30:
+        raise fault("acquisition", "finite samples", "NaN, or one past 1e30")
+    if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+        return
+    if head.idx.kspace_encode_step_2:
+        raise fault("acquisition", "a 2D encoding", "a kspace_encode_step_2, of 3D, which is not supported")
+    if head.encoding_space_ref:
+        raise fault("acquisition", "the first encoding space", "another, which is not supported")

@@ -1,0 +1,1 @@
+"""The `fourier` operator: k-space along lines or any trajectory, through coils whose maps may be unknown."""

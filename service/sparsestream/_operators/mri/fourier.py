@@ -1,0 +1,70 @@
+"""The operator, with the coils' maps given, or learnt as it goes."""
+
+import numpy as np
+
+from sparsestream._operators.base import Measurement, Operator
+from sparsestream._operators.basis import Basis
+from sparsestream._operators.mri.calibration import Calibration, first_guess, refined
+from sparsestream._operators.mri.grid import FourierGrid
+from sparsestream._operators.mri.samples import Samples, samples_of
+from sparsestream._operators.scan import ScanMap, picture_shape
+from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_frame, bad_session
+from sparsestream._protocol.frame import Frame
+from sparsestream._protocol.spec import FourierSpec
+
+
+class Fourier(Operator):
+    def __init__(self, spec: FourierSpec, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
+        super().__init__(basis, dtype, weights)
+        self._shape = shape = picture_shape(basis, "fourier", weights)
+        maps = np.ones((spec.coils or 1, *shape)) if spec.coil_maps is None else spec.coil_maps
+        maps = maps[None] if maps.ndim == 2 else maps
+        if maps.shape[1:] != shape or len(maps) != (spec.coils or len(maps)):
+            raise bad_session("operator.coil_maps", f"shape ({spec.coils or 'C'}, {shape[0]}, {shape[1]})", maps.shape)
+        if not maps.any():
+            raise bad_session("operator.coil_maps", "some sensitivity", "only zeros")
+        self._scale = float(np.sqrt(np.sum(np.abs(maps.astype(complex)) ** 2, axis=0).max()))
+        self._grid, self._coils = FourierGrid(maps / self._scale), len(maps)
+
+    def measure(self, frame: Frame) -> Measurement:
+        if frame.calibration:
+            raise bad_frame("calibration", "it only where several coils have no maps", "it with nothing to learn")
+        return self._through(samples_of(frame, self._coils, self._shape), self._grid, self._scale, frame)
+
+    def _through(self, samples: Samples, grid: FourierGrid, scale: float, frame: Frame) -> Measurement:
+        scan, readings = samples.scan(grid, scale)
+        a = ScanMap(scan, self.basis, self.dtype, True)
+        return Measurement(a.flatten(readings), a, frame.support)
+
+
+class SelfCalibrating(Fourier):
+    """Several coils with no maps. The picture is then their root sum of squares, with a smooth phase taken out."""
+
+    hides_phase = True
+    calibration_type = Calibration
+    _built: tuple[Array, FourierGrid] | None = None
+
+    def calibrated(
+        self, frame: Frame, calibration: Calibration | None, last: Array | None
+    ) -> tuple[Measurement, Calibration | None]:
+        samples, afresh = samples_of(frame, self._coils, self._shape), False
+        informative = np.nan_to_num(samples.y).any()
+        if frame.calibration:
+            if informative and last is None:  # later, new maps would not fit the filter's picture
+                calibration = first_guess(samples, None, self._shape)[0]._replace(gathered=None, frames=0)
+            samples = Samples.none(self._coils, self._shape)
+        elif informative and (calibration is None or calibration.gathered is not None):
+            (calibration, samples), afresh = first_guess(samples, calibration, self._shape), True
+        elif informative and calibration is not None and last is not None:
+            picture = self.basis.synthesise(last).reshape(self._shape)
+            calibration = refined(calibration, samples, self._grid_of(calibration), picture)
+        if calibration is None:
+            return self._through(samples, self._grid, self._scale, frame), None
+        measurement = self._through(calibration.compress(samples), self._grid_of(calibration), 1, frame)
+        return measurement._replace(afresh=afresh), calibration
+
+    def _grid_of(self, calibration: Calibration) -> FourierGrid:
+        if (built := self._built) is None or built[0] is not calibration.splines:
+            self._built = built = calibration.splines, FourierGrid(calibration.maps(self._shape))
+        return built[1]

@@ -1,0 +1,96 @@
+"""What every MRI scan shares: the Fourier grid, and the coils that see the picture."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from sparsestream._operators.scan import Grid, Scan
+from sparsestream._protocol.arrays import Array
+
+_NEGLIGIBLE = 1e-2  # of the coils' energy
+
+
+class FourierGrid(Grid):
+    """The plain 2-D FFT, with frequency 0 first. What only one kind of scan needs is worked out when it asks."""
+
+    def __init__(self, maps: Array) -> None:
+        self.maps = np.ascontiguousarray(maps, np.complex64)
+        """(C, H, W)"""
+        down, across = (2 * np.abs(fft.fftfreq(side)) for side in maps.shape[1:])
+        self.frequency = down[:, None], across
+        self.roughness = 4 * (np.sin(np.pi * down / 2)[:, None] ** 2 + np.sin(np.pi * across / 2) ** 2).astype("f4")
+
+    def transform(self, picture: Array) -> Array:
+        return np.asarray(fft.fft2(picture, norm="ortho"))
+
+    def inverse(self, spectrum: Array) -> Array:
+        return np.asarray(fft.ifft2(spectrum, norm="ortho", overwrite_x=True))
+
+    def combine(self, views: Array) -> Array:
+        """The picture that best explains what each coil sees."""
+        return np.asarray(np.sum(self.maps.conj() * views, axis=0) / np.maximum(self._sensitivity, 1e-6))
+
+    @cached_property
+    def leak(self) -> Array:
+        """How the coils spread one coefficient's energy over its neighbours."""
+        return np.asarray(np.sum(np.abs(fft.fft2(self.maps, norm="forward")) ** 2, axis=0))
+
+    @cached_property
+    def likeness(self) -> Array:
+        """How alike the coils see two pixels, for each distance between them."""
+        return np.asarray(fft.fft2(self.leak))
+
+    @cached_property
+    def few_maps(self) -> Array:
+        """Fewer maps with nearly the same AᴴA."""
+        return _fewer(self.maps.reshape(1, len(self.maps), -1)).reshape(-1, *self.maps.shape[1:])
+
+    @cached_property
+    def by_line(self) -> Array:
+        """The maps as (H, C, W), so that one matrix product takes the lines of all coils."""
+        return np.ascontiguousarray(self.maps.transpose(1, 0, 2))
+
+    @cached_property
+    def few_by_line(self) -> Array:
+        """Whole lines do not mix the columns, and along one column the coils are much alike."""
+        return np.ascontiguousarray(_fewer(self.maps.transpose(2, 0, 1)).transpose(2, 1, 0))
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        return np.asarray(np.sum(np.abs(self.maps) ** 2, axis=0))
+
+
+class CoilScan(Scan):
+    """A scan whose products are in single precision."""
+
+    grid: FourierGrid
+
+    @abstractmethod
+    def coil_pictures(self, readings: Array) -> Array:
+        """(C, H, W): what each coil would see if it saw nothing but these readings."""
+
+    @property
+    @abstractmethod
+    def density(self) -> Array:
+        """Samples for each coefficient of the grid."""
+
+
+def centred(values: Array, axis: int, inverse: bool = False) -> Array:
+    """The orthonormal FFT along one axis, with the origin at index n // 2 on both sides."""
+    transform = fft.ifft if inverse else fft.fft
+    return np.asarray(fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis))
+
+
+def _fewer(groups: Array) -> Array:
+    """(groups, C, pixels), with each group's coils mixed into as few as hold nearly all their energy."""
+    gains, mixes = np.linalg.eigh(groups @ groups.conj().transpose(0, 2, 1))
+    dropped = int(np.searchsorted(gains.sum(axis=0).cumsum(), _NEGLIGIBLE * gains.sum()))
+    return np.asarray(mixes[:, :, dropped:].conj().transpose(0, 2, 1) @ groups) if dropped else groups
+
+
+def single_scale(values: Array) -> Any:
+    """What to divide by so that double-precision values fit single precision. It also restores their type."""
+    return np.sqrt(np.vdot(values, values).real) + 1e-300 if values.dtype in (float, complex) else 1
