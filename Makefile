@@ -2,17 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all lint bench pins clean
+.PHONY: demo test test-all test-cluster lint bench pins clean
 
 demo: $(READY)
 	$(BIN)/sparsestream demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -m "not slow" $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not cluster" $(ARGS)
 
 test-all: $(READY)
 	.ci/system-packages
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not cluster" $(ARGS)
+
+test-cluster: $(READY)
+	.ci/system-packages
+	$(BIN)/pytest -m cluster $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -5,6 +5,37 @@ x-access: &access
   SPARSESTREAM_NO_AUTH: "true"  # lets it start with no token; one that is set is still enforced
   SPARSESTREAM_ALLOW_HOST: ${SPARSESTREAM_ALLOW_HOST:-server}
 
+x-cluster: &cluster
+  <<: *access
+  SPARSESTREAM_STORE: postgresql://sparsestream:${CLUSTER_SECRET:-change-me}@postgres/sparsestream
+  SPARSESTREAM_RAY: ray-head:6379
+  RAY_AUTH_MODE: token
+  RAY_AUTH_TOKEN: ${CLUSTER_SECRET:-change-me}
+  RAY_USAGE_STATS_ENABLED: "0"
+  RAY_USAGE_STATS_REPORT_URL: "off"
+  RAY_health_check_period_ms: "500"
+  RAY_health_check_timeout_ms: "5000"
+  RAY_health_check_failure_threshold: "3"
+
+x-node: &node
+  build: .
+  profiles: [cluster]
+  environment: *cluster
+  networks: [cluster]
+  shm_size: 2gb
+  restart: unless-stopped
+
+# A Ray driver must be on a node, so each API server joins as one with no CPU.
+x-api: &api
+  <<: *node
+  networks: [cluster, default]
+  entrypoint: ["sh", "-c", "ray start --address ray-head:6379 --num-cpus 0 && exec sparsestream serve --host 0.0.0.0"]
+  depends_on:
+    postgres:
+      condition: service_healthy
+    ray-head:
+      condition: service_healthy
+
 services:
   server:
     build: .
@@ -27,5 +58,59 @@ services:
       server:
         condition: service_healthy
 
+  postgres:
+    image: postgres:17
+    profiles: [cluster]
+    environment:
+      POSTGRES_USER: sparsestream
+      POSTGRES_PASSWORD: ${CLUSTER_SECRET:-change-me}
+    networks: [cluster]
+    volumes:
+      - postgres:/var/lib/postgresql/data
+    healthcheck:
+      test: ["CMD", "pg_isready", "--host", "127.0.0.1", "--username", "sparsestream"]
+      interval: 2s
+      retries: 30
+    restart: unless-stopped
+
+  ray-head:
+    <<: *node
+    entrypoint:
+      - sh
+      - -c
+      - >-
+        echo 'provider: {type: local}' > ~/ray_bootstrap_config.yaml &&
+        exec ray start --head --block --port 6379 --num-cpus 0 --include-dashboard false
+    healthcheck:
+      test: ["CMD", "python", "-c", "import socket; socket.create_connection(('ray-head', 6379), 2)"]
+      interval: 2s
+      retries: 30
+
+  ray-worker:
+    <<: *node
+    entrypoint: ["ray", "start", "--block", "--address", "ray-head:6379", "--num-cpus", "1"]
+    deploy:
+      replicas: 2
+    healthcheck:
+      disable: true
+    depends_on:
+      ray-head:
+        condition: service_healthy
+
+  api-1:
+    <<: *api
+    ports:
+      - "127.0.0.1:8001:8000"
+
+  api-2:
+    <<: *api
+    ports:
+      - "127.0.0.1:8002:8000"
+
+networks:
+  cluster:
+    internal: true  # Ray and PostgreSQL can be reached from neither the host nor the internet
+
 volumes:
   sessions:
+  postgres:

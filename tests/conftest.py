@@ -1,6 +1,7 @@
 import hypothesis
 import pytest
 
+from cluster import Postgres
 from sparsestream._api.server import Server
 from sparsestream._protocol.limits import Limits
 from sparsestream._settings import Settings, Storage
@@ -26,3 +27,9 @@ def client(url):
         yield client
         for session in client.sessions():
             client.session(session["id"]).delete()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as database:
+        yield database

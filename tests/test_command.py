@@ -65,3 +65,13 @@ def test_help_imports_no_numerics():
 
 def test_the_warm_up_leaves_nothing_for_a_frame_to_compile():
     assert subprocess.run([sys.executable, ROOT / "tests" / "compiled_after_warm_up.py"]).returncode == 0
+
+
+def test_one_machine_imports_neither_ray_nor_postgres():
+    probe = """
+import sys
+from sparsestream._api.server import Server, Settings
+Server(Settings())
+sys.exit(bool({"ray", "psycopg"} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", probe]).returncode == 0

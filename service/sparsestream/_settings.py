@@ -24,6 +24,10 @@ class Access:
 @dataclass(frozen=True)
 class Storage:
     data_dir: Annotated[Path | None, About("Where sessions are kept.  [default: the user's data folder]")] = None
+    store: Annotated[str | None, About("Keep them at this postgresql:// URL instead.")] = field(
+        default=None, repr=False
+    )
+    ray: Annotated[str | None, About("Run them on the Ray cluster at this address. Needs --store.")] = None
     fsync: Annotated[bool, About("Flush each frame to the disk, so that it outlives a power cut too.")] = False
     snapshot_every: Annotated[int, About("At most this many frames are replayed after a crash.", 1, 2048)] = 256
     idle_seconds: Annotated[float, About("A session leaves memory after so long unused.", 0.01)] = 300

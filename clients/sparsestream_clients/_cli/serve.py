@@ -25,9 +25,8 @@ def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, log
 
     from sparsestream._log import configure, log
 
-    configure(logs, [access.token, access.read_token])
+    configure(logs, [access.token, access.read_token, storage.store])
     _allow_many_sockets()
-    sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
     server, settings = _open(Settings(access, storage, limits, mrd))
     log(logging.INFO, "loading", note=LOADING, data_dir=settings.storage.data_dir)
     server.prepare()
@@ -49,7 +48,7 @@ def _open(settings: Settings) -> tuple["Server", Settings]:
     from sparsestream._store.sqlite import InUseError
     from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
-    if settings.storage.data_dir is not None:
+    if settings.storage.data_dir or settings.storage.store or settings.storage.ray:
         return Server(settings, INSTRUMENTS), settings
     usual = user_data_path("sparsestream", appauthor=False)
     folders = usual, usual / f"port-{settings.access.port}"

@@ -1,7 +1,6 @@
 """Runs the app under uvicorn: as the process's one job, or on a thread beside other work."""
 
 import contextlib
-import gc
 import socket
 import ssl
 import sys
@@ -18,9 +17,9 @@ from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.limits import MIB
 from sparsestream._sessions.hub import Hub
 from sparsestream._sessions.local import LocalHub
-from sparsestream._sessions.warm_up import warm_up
-from sparsestream._settings import Settings
+from sparsestream._settings import Settings, Storage
 from sparsestream._store.sqlite import SqliteStore
+from sparsestream._store.store import Store
 
 _PATIENCE = 25.0  # seconds for the frames in hand, within the 30 that a supervisor commonly gives
 
@@ -48,10 +47,8 @@ class Server:
                 if access.mrd_port is None
                 else undo.enter_context(bound(access.host, access.mrd_port, "--mrd-port"))
             )
-            store = undo.enter_context(
-                contextlib.closing(SqliteStore(settings.storage.data_dir, settings.storage.fsync))
-            )
-            hub = LocalHub(store, limits, settings.storage)
+            store = undo.enter_context(contextlib.closing(_open_store(settings.storage)))
+            self._hub = hub = _hub(store, settings)
             config = uvicorn.Config(
                 create_app(hub, access, instruments or {}, self._mrd_listener(hub, settings)),
                 log_config=None,
@@ -77,10 +74,7 @@ class Server:
 
     def prepare(self) -> None:
         """Everything slow. Nothing listens until it is done."""
-        for is_complex in False, True:
-            warm_up(is_complex)
-        gc.collect()
-        gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
+        self._hub.prepare()
         for listener in filter(None, (self._socket, self._mrd)):
             listener.listen(2048)
 
@@ -109,6 +103,25 @@ class Server:
         from sparsestream._api.mrd import listening
 
         return listening(self._mrd, hub, settings.mrd)
+
+
+def _open_store(storage: Storage) -> Store:
+    if storage.store is None:
+        if storage.ray is not None:
+            raise SparseStreamError("bad_request", "--ray needs a --store, a PostgreSQL that every node can reach")
+        return SqliteStore(storage.data_dir, storage.fsync)
+    from sparsestream._store.postgres import PostgresStore
+
+    (store := PostgresStore(storage.store)).prepare()
+    return store
+
+
+def _hub(store: Store, settings: Settings) -> Hub:
+    if settings.storage.ray is None:
+        return LocalHub(store, settings.limits, settings.storage)
+    from sparsestream._cluster.hub import ClusterHub
+
+    return ClusterHub(store, settings.limits, settings.storage)
 
 
 def bound(host: str, port: int, flag: str) -> socket.socket:

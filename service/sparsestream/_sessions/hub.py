@@ -89,6 +89,10 @@ class Hub(ABC):
         self.workers.close()
 
     @abstractmethod
+    def prepare(self) -> None:
+        """Blocks until a frame would run at full speed."""
+
+    @abstractmethod
     async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]: ...
 
     @abstractmethod

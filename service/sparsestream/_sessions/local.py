@@ -18,6 +18,7 @@ from sparsestream._sessions.live import Live
 from sparsestream._sessions.session import Incoming, Reply, Result
 from sparsestream._sessions.stored import Moment, StoredSession, not_an_export
 from sparsestream._sessions.viewers import Viewer, Wishes
+from sparsestream._sessions.warm_up import get_ready
 from sparsestream._settings import Storage
 from sparsestream._store.seal import DamagedError
 from sparsestream._store.store import Listed, Store
@@ -34,6 +35,9 @@ class LocalHub(Hub):
         self._damaged: dict[str, SparseStreamError] = {}
         self._chores: set[asyncio.Task[None]] = set()
         self.telemetry.awake.set_function(lambda: sum(live.session is not None for live in list(self._live.values())))
+
+    def prepare(self) -> None:
+        get_ready()
 
     async def open(self) -> None:
         self._start(self._keep_house())
@@ -174,7 +178,7 @@ class LocalHub(Hub):
         if live.id in self._damaged:
             raise SparseStreamError("unreadable", self._damaged[live.id].message)
         try:
-            live.session = session = StoredSession.wake(self.store, live.id, self.limits, afresh)
+            live.session = session = StoredSession.wake(self.store, live.id, self._home, self.limits, afresh)
         except SparseStreamError as error:
             if error.code == "unreadable":
                 self._damaged[live.id] = error

@@ -70,9 +70,9 @@ class StoredSession(Session):
         return session
 
     @classmethod
-    def wake(cls, store: Store, session_id: str, limits: Limits, afresh: bool = False) -> Self:
+    def wake(cls, store: Store, session_id: str, home: str, limits: Limits, afresh: bool = False) -> Self:
         """Claims the session, and brings it to where it was. With `afresh`, it forgets every frame instead."""
-        lease = store.claim(session_id)
+        lease = store.claim(session_id, home)
         try:
             origin = unseal(store.get(session_id, Kind.SPEC, 0).get(0, b""))
             session = cls(store, lease, set_up(_spec_of(origin), limits), origin["created"])

@@ -1,5 +1,8 @@
 """Compiles every kernel, or loads it from the cache, so that no frame has to wait for that."""
 
+import gc
+import sys
+
 import numpy as np
 
 from sparsestream._filters.registry import FILTERS
@@ -7,6 +10,15 @@ from sparsestream._protocol.arrays import Array
 from sparsestream._sessions.tracker import Tracker
 
 _N, _M = 48, 12
+
+
+def get_ready() -> None:
+    """For a process whose job is to serve."""
+    for is_complex in False, True:
+        warm_up(is_complex)
+    gc.collect()
+    gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
+    sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
 
 
 def warm_up(is_complex: bool) -> None:

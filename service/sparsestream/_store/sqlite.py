@@ -38,7 +38,7 @@ class SqliteStore(Store):
             except (OSError, sqlite3.Error) as error:
                 message = f"cannot keep sessions in {folder}: {error}. Choose another folder with --data-dir"
                 raise SparseStreamError("bad_request", message) from None
-            self._prepare()
+            self.prepare()
             if folder is not None:
                 flusher = threading.Thread(target=self._flush, args=[self._connect(self._path)], daemon=True)
                 flusher.start()

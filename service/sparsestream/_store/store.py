@@ -47,6 +47,7 @@ class Listed(NamedTuple):
     id: str
     home: str
     """Which of a cluster's hosts runs it."""
+    cost: float
     claimed: bool
     """If so, `about` may be out of date."""
     about: bytes
@@ -76,7 +77,8 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
+        """Makes the tables, and refuses those of a later release."""
         self._change(_SCHEMA[0])
         for (version,) in self._select("SELECT value FROM meta WHERE name = 'format'"):
             check_version(version, "the store")
@@ -90,13 +92,22 @@ class Store(ABC):
         self._change("INSERT INTO sessions VALUES (?, ?, ?, ?, ?, ?, NULL)", *values)
         return lease
 
-    def claim(self, session_id: str) -> Lease:
-        """Fences off every earlier lease. Once a younger store has claimed a session, this one never can."""
+    def claim(self, session_id: str, home: str) -> Lease:
+        """Fences off every earlier lease. It fails if the session has moved, or a younger store has claimed it.
+
+        A `home` of "" is a server with no cluster, which may take any session.
+        """
         lease, generation = _new_lease(session_id), self._own_generation()
-        sql = "UPDATE sessions SET ticket = ?, generation = ? WHERE id = ? AND generation <= ? AND about IS NOT NULL"
-        if not (_is_id(session_id) and self._change(sql, lease.ticket, generation, session_id, generation)):
+        sql = """UPDATE sessions SET ticket = ?, generation = ?, home = ?
+            WHERE id = ? AND generation <= ? AND ? IN (home, '') AND about IS NOT NULL"""
+        if not (_is_id(session_id) and self._change(sql, lease.ticket, generation, home, session_id, generation, home)):
             raise self._lost(session_id)
         return lease
+
+    def move(self, session_id: str, old_home: str, new_home: str) -> bool:
+        """Fences off the old home. False if another server has moved it first."""
+        sql = "UPDATE sessions SET home = ?, generation = 0, ticket = -abs(ticket) WHERE id = ? AND home = ?"
+        return bool(self._change(sql, new_home, session_id, old_home))
 
     def describe(self, lease: Lease, about: bytes, touched: float, release: bool) -> None:
         sql = "UPDATE sessions SET about = ?, touched = ?, ticket = ? WHERE id = ? AND ticket = ?"
@@ -164,8 +175,8 @@ class Store(ABC):
         return dict(self._select("SELECT home, sum(cost) FROM sessions GROUP BY home"))
 
     def _listed(self, condition: str, *values: Any) -> list[Listed]:
-        rows = self._select(f"SELECT id, home, ticket, about FROM sessions WHERE {condition}", *values)
-        return [Listed(session_id, home, ticket != 0, _bytes(about)) for session_id, home, ticket, about in rows]
+        rows = self._select(f"SELECT id, home, cost, ticket, about FROM sessions WHERE {condition}", *values)
+        return [Listed(key, home, cost, ticket != 0, _bytes(about)) for key, home, cost, ticket, about in rows]
 
     def _erase(self, lease: Lease, condition: str, *values: Any) -> None:
         held = f"SELECT id FROM sessions WHERE id = ? AND ticket = ? {self._lock_row}"

@@ -1,0 +1,107 @@
+"""One process of the cluster: many sessions on a local hub, reached through Ray.
+
+A connection cannot cross Ray, so a sender or a viewer holds a seat here, and keeps it by polling.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sparsestream._log import configure
+from sparsestream._protocol import codec
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.limits import Limits
+from sparsestream._sessions.local import LocalHub
+from sparsestream._sessions.session import Incoming, Reply
+from sparsestream._sessions.viewers import Wishes
+from sparsestream._sessions.warm_up import get_ready
+from sparsestream._settings import Logs, Storage
+from sparsestream._store.postgres import PostgresStore
+
+_POLL, _GRACE = 20.0, 10.0  # seconds
+
+
+@dataclass
+class _Seat:
+    next: Callable[[], Awaitable[bytes]]
+    """A viewer's next estimate. It raises the reason when the connection must end."""
+    exits: contextlib.AsyncExitStack
+    expiry: asyncio.TimerHandle | None = None
+
+
+class Host:
+    def __init__(self, name: str, limits: Limits, storage: Storage) -> None:
+        assert storage.store is not None
+        configure(Logs(log_format="json"), [storage.store])
+        get_ready()
+        self._hub = LocalHub(PostgresStore(storage.store), limits, storage, name)
+        self._seats: dict[str, _Seat] = {}
+        self._is_open = False
+
+    async def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        """A method of the host, or else of its hub. A refusal is returned, as Ray would wrap one that is raised."""
+        if not self._is_open:
+            self._is_open = True
+            await self._hub.open()
+        try:
+            return await (getattr(self, method, None) or getattr(self._hub, method))(*args, **kwargs)
+        except SparseStreamError as error:
+            return error
+
+    async def ready(self) -> None:
+        pass
+
+    async def step(
+        self,
+        session_id: str,
+        data: bytes | str,
+        given: codec.Encoding,
+        waited: float,
+        wanted: codec.Encoding,
+        skip: bool,
+    ) -> Reply:
+        """Machines do not share a clock, so a frame brings the seconds that it has `waited`."""
+        return await self._hub.step(session_id, Incoming(data, given, time.perf_counter() - waited), wanted, skip)
+
+    async def sit(self, session_id: str, ticket: str, wishes: Wishes | None, returning: bool) -> str | None:
+        """As a viewer, or with no `wishes` as the sender, who is told the session's `overflow`."""
+        await self.leave(ticket)
+        exits, overflow = contextlib.AsyncExitStack(), None
+        if wishes is not None:
+            following = await exits.enter_async_context(self._hub.watching(session_id, wishes))
+        else:
+            if returning and (await self._hub.info(session_id))["connected"]:
+                raise SparseStreamError("taken_over", "another sender took over this session")
+            overflow, dismissal = await exits.enter_async_context(self._hub.sending(session_id))
+
+            async def following() -> bytes:
+                raise await asyncio.shield(dismissal)
+
+        self._seats[ticket] = _Seat(following, exits)
+        self._renew(ticket)
+        return overflow
+
+    async def poll(self, ticket: str) -> bytes | None:
+        """None if nothing has happened for a while."""
+        if ticket not in self._seats:
+            raise SparseStreamError("unavailable", "the seat has lapsed")
+        self._renew(ticket)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_POLL):
+                return await self._seats[ticket].next()
+        return None
+
+    async def leave(self, ticket: str) -> None:
+        if (seat := self._seats.pop(ticket, None)) is not None:
+            await seat.exits.aclose()
+
+    def _renew(self, ticket: str) -> None:
+        seat = self._seats[ticket]
+        if seat.expiry is not None:
+            seat.expiry.cancel()
+        seat.expiry = asyncio.get_running_loop().call_later(
+            _POLL + _GRACE, lambda: asyncio.create_task(self.leave(ticket))
+        )

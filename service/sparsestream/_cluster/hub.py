@@ -1,0 +1,154 @@
+"""An API server's view of the cluster. It passes each call to the session's host, and holds nothing that matters."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any, Concatenate
+
+from sparsestream._cluster.roster import Roster, ray
+from sparsestream._protocol import codec
+from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.limits import Limits
+from sparsestream._sessions.hub import Dismissal, Hub, P, Sender, T
+from sparsestream._sessions.listing import Trends
+from sparsestream._sessions.session import Incoming, Reply
+from sparsestream._sessions.stored import StoredSession
+from sparsestream._sessions.viewers import Wishes
+from sparsestream._settings import Storage
+from sparsestream._store.store import Listed, Store
+
+_MOST_ROUTES = 100_000
+_PAUSE = 0.25  # seconds
+
+
+class ClusterHub(Hub):
+    def __init__(self, store: Store, limits: Limits, storage: Storage) -> None:
+        super().__init__(store, limits)
+        self._roster = Roster(store, limits, storage)
+        self._routes: dict[str, Any] = {}
+
+    def prepare(self) -> None:
+        self._roster.wait_for_hosts()
+
+    async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]:
+        _, host = await self.workers.run(self._roster.least_loaded)
+        return dict(await self._ask(host, "add", session_id, origin))
+
+    async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]:
+        by_host = defaultdict(list)
+        for each in listed:
+            with contextlib.suppress(KeyError):
+                by_host[self._roster.known(each.home) or await self._host_if_any(each.id)].append(each)
+        parts = await asyncio.gather(*(self._ask(host, "describe", own, trends) for host, own in by_host.items()))
+        return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
+
+    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
+        waited = time.perf_counter() - incoming.arrived
+        reply: Reply = await self._call("step", session_id, incoming.data, incoming.encoding, waited, encoding, skip)
+        if reply.error == "unavailable":  # perhaps it has moved
+            self._routes.pop(session_id, None)
+        return reply
+
+    async def read(
+        self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        result: T = await self._call("read", session_id, view, *args, **kwargs)
+        return result
+
+    async def export(self, session_id: str) -> bytes:
+        return bytes(await self._call("export", session_id))
+
+    async def reset(self, session_id: str) -> None:
+        await self._call("reset", session_id)
+
+    async def delete(self, session_id: str) -> None:
+        await self._call("delete", session_id)
+        self._routes.pop(session_id, None)
+
+    @contextlib.asynccontextmanager
+    async def sending(self, session_id: str) -> AsyncIterator[Sender]:
+        async def until_dismissed() -> SparseStreamError:
+            try:
+                while True:
+                    await following()
+            except SparseStreamError as reason:
+                return reason
+
+        async with self._seated(session_id, None) as (overflow, following):
+            dismissal: Dismissal = asyncio.create_task(until_dismissed())
+            try:
+                yield Sender(overflow, dismissal)
+            finally:
+                dismissal.cancel()
+
+    @contextlib.asynccontextmanager
+    async def watching(self, session_id: str, wishes: Wishes) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
+        async with self._seated(session_id, wishes) as (_, following):
+            yield following
+
+    @contextlib.asynccontextmanager
+    async def _seated(
+        self, session_id: str, wishes: Wishes | None
+    ) -> AsyncIterator[tuple[str, Callable[[], Awaitable[bytes]]]]:
+        """The seat follows the session to a new host, so the websocket outlasts a failover."""
+
+        async def following() -> bytes:
+            seated = True
+            while True:
+                try:
+                    if not seated:
+                        await self._call("sit", session_id, ticket, wishes, True)
+                        seated = True
+                    if (data := await self._ask(await self._host(session_id), "poll", ticket)) is not None:
+                        return bytes(data)
+                except SparseStreamError as error:
+                    if not error.retry:
+                        raise
+                    seated = False
+                    await asyncio.sleep(_PAUSE)
+
+        ticket = secrets.token_hex(8)
+        overflow = await self._call("sit", session_id, ticket, wishes, False)
+        try:
+            yield overflow, following
+        finally:
+            if (host := self._routes.get(session_id)) is not None:  # or else it lapses
+                host.call.remote("leave", ticket)
+
+    async def _call(self, method: str, session_id: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return await self._ask(await self._host(session_id), method, session_id, *args, **kwargs)
+        except SparseStreamError as error:
+            if error.retry or error.code == "not_found":
+                self._routes.pop(session_id, None)
+            raise
+
+    async def _host(self, session_id: str) -> Any:
+        if (host := self._routes.get(session_id)) is None:
+            if len(self._routes) >= _MOST_ROUTES:
+                self._routes.clear()
+            self._routes[session_id] = host = await self.workers.run(self._roster.host_of, session_id)
+        return host
+
+    async def _host_if_any(self, session_id: str) -> Any:
+        self._routes.pop(session_id, None)
+        try:
+            return await self._host(session_id)
+        except SparseStreamError as error:
+            raise error if error.retry else KeyError(session_id) from None
+
+    async def _ask(self, host: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            result = await host.call.remote(method, *args, **kwargs)
+        except ray.exceptions.RayTaskError:
+            raise
+        except ray.exceptions.RayError as error:
+            await self.workers.run(self._roster.refresh)
+            message = f"the session's host was lost ({type(error).__name__}). Send the request again"
+            raise SparseStreamError("unavailable", message) from None
+        if isinstance(result, SparseStreamError):
+            raise result
+        return result
