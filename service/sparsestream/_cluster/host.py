@@ -5,17 +5,16 @@ A connection cannot cross Ray, so a sender or a viewer holds a seat here, and ke
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from sparsestream._cluster.channel import Address, serve_frames
 from sparsestream._log import configure
-from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError
 from sparsestream._protocol.limits import Limits
 from sparsestream._sessions.local import LocalHub
-from sparsestream._sessions.session import Incoming, Reply
 from sparsestream._sessions.viewers import Wishes
 from sparsestream._sessions.warm_up import get_ready
 from sparsestream._settings import Logs, Storage
@@ -33,38 +32,34 @@ class _Seat:
 
 
 class Host:
-    def __init__(self, name: str, limits: Limits, storage: Storage) -> None:
+    def __init__(self, name: str, ip: str, limits: Limits, storage: Storage) -> None:
         assert storage.store is not None
         configure(Logs(log_format="json"), [storage.store])
         get_ready()
         self._hub = LocalHub(PostgresStore(storage.store), limits, storage, name)
+        self._ip = ip
         self._seats: dict[str, _Seat] = {}
-        self._is_open = False
+
+    @cached_property
+    def _serving(self) -> asyncio.Task[tuple[asyncio.Server, Address]]:
+        """Ray makes an actor before its event loop runs, so this waits for the first call."""
+
+        async def start() -> tuple[asyncio.Server, Address]:
+            await self._hub.open()
+            return await serve_frames(self._hub, self._ip)
+
+        return asyncio.create_task(start())
 
     async def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
         """A method of the host, or else of its hub. A refusal is returned, as Ray would wrap one that is raised."""
-        if not self._is_open:
-            self._is_open = True
-            await self._hub.open()
+        await self._serving
         try:
             return await (getattr(self, method, None) or getattr(self._hub, method))(*args, **kwargs)
         except SparseStreamError as error:
             return error
 
-    async def ready(self) -> None:
-        pass
-
-    async def step(
-        self,
-        session_id: str,
-        data: bytes | str,
-        given: codec.Encoding,
-        waited: float,
-        wanted: codec.Encoding,
-        skip: bool,
-    ) -> Reply:
-        """Machines do not share a clock, so a frame brings the seconds that it has `waited`."""
-        return await self._hub.step(session_id, Incoming(data, given, time.perf_counter() - waited), wanted, skip)
+    async def address(self) -> Address:
+        return (await self._serving)[1]
 
     async def sit(self, session_id: str, ticket: str, wishes: Wishes | None, returning: bool) -> str | None:
         """As a viewer, or with no `wishes` as the sender, who is told the session's `overflow`."""

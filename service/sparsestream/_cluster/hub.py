@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import secrets
-import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, Concatenate
 
+from sparsestream._cluster.channel import Channel
 from sparsestream._cluster.roster import Roster, ray
 from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError
@@ -29,6 +29,7 @@ class ClusterHub(Hub):
         super().__init__(store, limits)
         self._roster = Roster(store, limits, storage)
         self._routes: dict[str, Any] = {}
+        self._channels: dict[Any, Channel] = {}
 
     def prepare(self) -> None:
         self._roster.wait_for_hosts()
@@ -46,10 +47,16 @@ class ClusterHub(Hub):
         return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
 
     async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
-        waited = time.perf_counter() - incoming.arrived
-        reply: Reply = await self._call("step", session_id, incoming.data, incoming.encoding, waited, encoding, skip)
-        if reply.error == "unavailable":  # perhaps it has moved
-            self._routes.pop(session_id, None)
+        host, reply = await self._host(session_id), None
+        try:
+            if host not in self._channels:
+                self._channels.setdefault(host, Channel(await self._ask(host, "address")))
+            reply = await self._channels[host].step(session_id, incoming, encoding, skip)
+        except (OSError, EOFError) as error:
+            raise await self._lost(host, error) from None
+        finally:
+            if reply is None or reply.error == "unavailable":  # perhaps it has moved
+                self._routes.pop(session_id, None)
         return reply
 
     async def read(
@@ -146,9 +153,13 @@ class ClusterHub(Hub):
         except ray.exceptions.RayTaskError:
             raise
         except ray.exceptions.RayError as error:
-            await self.workers.run(self._roster.refresh)
-            message = f"the session's host was lost ({type(error).__name__}). Send the request again"
-            raise SparseStreamError("unavailable", message) from None
+            raise await self._lost(host, error) from None
         if isinstance(result, SparseStreamError):
             raise result
         return result
+
+    async def _lost(self, host: Any, cause: Exception) -> SparseStreamError:
+        if (channel := self._channels.pop(host, None)) is not None:
+            channel.close()
+        await self.workers.run(self._roster.refresh)
+        return SparseStreamError("unavailable", f"the session's host was lost ({type(cause).__name__}). Try again")

@@ -43,7 +43,7 @@ class Roster:
         while not self.refresh():
             log(logging.WARNING, "waiting_for_ray", note="no node has a CPU yet")
             time.sleep(2)
-        ray.get([host.call.remote("ready") for host in self._hosts.values()])
+        ray.get([host.call.remote("address") for host in self._hosts.values()])
 
     def least_loaded(self, cost: float = 0) -> tuple[str, Any]:
         """Its name and handle. `cost` counts against it, until the database is next asked."""
@@ -76,7 +76,7 @@ class Roster:
         with self._turn:
             nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
             places = {
-                f"{node['NodeID'][:12]}-{k}": node["NodeID"]
+                f"{node['NodeID'][:12]}-{k}": node
                 for node in nodes
                 for k in range(int(node["Resources"].get("CPU", 0)))
             }
@@ -84,10 +84,11 @@ class Roster:
             self._costs, self._checked = self._store.costs(), time.monotonic()
             return self._hosts
 
-    def _start(self, name: str, node: str) -> Any:
+    def _start(self, name: str, node: dict[str, Any]) -> Any:
         """Or finds it, if another server has. Ray starts it again if its process dies."""
-        on_its_node = NodeAffinitySchedulingStrategy(node, soft=False)
+        on_its_node = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
         lasting = {"name": name, "get_if_exists": True, "lifetime": "detached", "max_restarts": -1}
         options = {"num_cpus": 0, "max_concurrency": 100_000, "enable_task_events": False}
         actor: Any = ray.remote(Host)
-        return actor.options(**lasting, **options, scheduling_strategy=on_its_node).remote(name, *self._settings)
+        placed = actor.options(**lasting, **options, scheduling_strategy=on_its_node)
+        return placed.remote(name, node["NodeManagerAddress"], *self._settings)

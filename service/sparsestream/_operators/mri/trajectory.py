@@ -92,7 +92,8 @@ class Trajectory(CoilScan):
 
     @property
     def resolved(self) -> Array:
-        return np.asarray(np.minimum(self.coverage, 1))
+        """A sample between two cells covers each by half, but says more of them than that."""
+        return np.asarray(np.minimum(1.5 * self.coverage, 1))
 
     def powers(self, readings: Array, on_grid: Array) -> tuple[Array, Array]:
         (cells, shares), used = self._neighbours, self.present.all(axis=0)
