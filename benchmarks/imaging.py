@@ -52,19 +52,25 @@ def peak_megabytes(stream: Stream, frames: list[FrameFields]) -> float:
 def main() -> None:
     streams = [camera(read_pictures(DATA / "walker.npz"))]
     streams += [scanner(read_pictures(DATA / "cardiac_cine.npz", side)) for side in (128, 256)]
+    heart = read_pictures(DATA / "cardiac_cine.npz", 128)
+    streams += [scanner(heart, tell_maps=False), scanner(heart, coils=32, tell_maps=False)]
+    streams += [scanner(heart, 15.5, path="golden-angle")]  # 13 spokes
     with serving() as client:
         for stream in streams:
             frames = take(stream, 60)
             truth = np.array([frame["truth"] for frame in frames])[SETTLING:]
-            print(f"{stream.name}, {truth.shape[1]}²: {peak_megabytes(stream, frames):.0f} MB")
+            maps = ", maps learnt" * ("coils" in stream.operator)
+            print(f"{stream.name}, {truth.shape[1]}²{maps}: {peak_megabytes(stream, frames):.0f} MB")
             results = {name: round_trips(client, stream, name, frames) for name in ("auto", "view-sharing")}
-            if "coil_maps" in stream.operator:
+            if "coil_maps" in stream.operator and "rows" in frames[0]:
                 if shutil.which("bart"):
                     results["BART pics"] = bart_pics(stream, frames[: SETTLING + 4])
                 else:
                     print("  BART is not installed, so it is skipped")
             for name, (estimates, seconds) in results.items():
                 scored = estimates[SETTLING:]
+                if "coils" in stream.operator:  # learnt maps leave the phase open
+                    scored = np.abs(scored) * np.exp(1j * np.angle(truth))
                 ser = 20 * np.log10(
                     np.linalg.norm(truth[: len(scored)]) / np.linalg.norm(scored - truth[: len(scored)])
                 )

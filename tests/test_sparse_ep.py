@@ -85,3 +85,9 @@ def test_a_signal_that_stops_and_starts_again():
 
 def test_a_large_problem_takes_the_matrix_free_sweeps():
     assert over_genie(walk(n=1500, m=400, s=40, steps=4)) < 1.5
+
+
+def test_a_first_frame_that_shows_nothing_teaches_no_wild_scale():
+    case = walk(n=12, m=9, s=2, steps=1)
+    (tracker := case.tracker()).step(**case.frames[0])
+    assert tracker.state()["model"]["initial_std"].max() < 100

@@ -100,7 +100,8 @@ def sample(found: Discovery, view: View, stated: Variances, seed: int) -> Discov
             density = min(chain.random.beta(count + 0.5, n - count + 1), _FULLEST * m / n)
             drawn.append(last := chain.run(_spike_and_slab(density, amplitude * profile[None], y.dtype), noise))
             amplitude = chain.draw_variance(float(_energy_on(last, profile)) + amplitude, last.weight[1].sum() + 1)
-            amplitude = max(amplitude, FAINTEST * noise / a.gain)
+            # With nothing on, the draws would wander up without end.
+            amplitude = max(min(amplitude, 100 * energy(y) / a.gain), FAINTEST * noise / a.gain)
             if math.isnan(stated.noise):
                 noise = max(chain.draw_variance(last.misfit + (m - last.freedom) * noise, m), floor)
         run = average(drawn)
