@@ -1,10 +1,13 @@
 """The service with durability on: under load, over a long run, and after a crash. Each beside the echo, or a start."""
 
 import argparse
+import itertools
 import tempfile
+import threading
 import time
 from pathlib import Path
 
+import httpx
 import numpy as np
 
 from harness import process, serve
@@ -32,6 +35,33 @@ def journal() -> None:
             print(
                 f"The journal {' '.join(flags)}: {cost:.3f} ms of a round trip of {whole:.2f} ms ({cost / whole:.0%})"
             )
+
+
+def page() -> None:
+    """A thread asks for what a page of 50 sessions and a session's page ask for, as often as they do."""
+
+    def watch() -> None:
+        own = f"sessions/{senders[0].id}"
+        with httpx.Client(base_url=url, trust_env=False) as http:
+            for tick in itertools.count():
+                if closed.wait(0.1):
+                    return
+                http.get(f"/_page/{own}/preview")
+                for period, path in (5, f"/v1/{own}/metrics?limit=600"), (10, "/_page/overview"):
+                    if tick % period == 0:
+                        http.get(path)
+
+    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+        senders, alone, watched = walkers(client, url, 50), [], []
+        for _ in range(5):
+            alone += [senders[0].round_trip() for _ in range(1500)]
+            closed = threading.Event()
+            (thread := threading.Thread(target=watch)).start()
+            watched += [senders[0].round_trip() for _ in range(1500)]
+            closed.set()
+            thread.join()
+    p50, p99 = np.percentile(watched, [50, 99]) / np.percentile(alone, [50, 99])
+    print(f"With pages open, a sender's p50 is {p50:.2f} times as long, and its p99 {p99:.2f} times")
 
 
 def restart() -> None:
@@ -67,9 +97,9 @@ def soak(frames: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["load", "journal", "restart", "soak"])
+    parser.add_argument("parts", nargs="*", default=["load", "journal", "page", "restart", "soak"])
     parser.add_argument("--frames", type=int, default=1_000_000, help="of the soak")
     arguments = parser.parse_args()
-    parts = {"load": load, "journal": journal, "restart": restart, "soak": lambda: soak(arguments.frames)}
+    parts = {"load": load, "journal": journal, "page": page, "restart": restart, "soak": lambda: soak(arguments.frames)}
     for part in arguments.parts:
         parts[part]()

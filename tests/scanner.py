@@ -77,5 +77,5 @@ def exchange(port, data, hang_up=True):
 
 def difference(image, truth):
     """Relative, up to one scale."""
-    picture = np.abs(np.squeeze(getattr(image, "data", image)))
+    picture = np.abs(np.squeeze(image if isinstance(image, np.ndarray) else image.data))
     return np.linalg.norm(picture * np.vdot(picture, truth) / np.vdot(picture, picture) - truth) / np.linalg.norm(truth)

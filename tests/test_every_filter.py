@@ -13,6 +13,7 @@ from sparsestream._protocol.frame import Frame
 from sparsestream._sessions import engine
 from sparsestream._sessions.session import Standing
 from sparsestream._sessions.snapshot import from_snapshot, to_snapshot
+from sparsestream._solvers.blas import one_blas_thread
 from sparsestream._store.seal import seal, unseal
 from support import assert_close
 
@@ -137,12 +138,13 @@ def test_neither_a_snapshot_nor_hurrying_changes_a_bit(name, is_complex):
     unbroken, progress = case.tracker(name), engine.Progress()
     for seq, frame in enumerate(case.frames):
         frame = frame | {"y": np.r_[np.nan, frame["y"][1:]]} if seq % 4 == 3 else frame
-        try:
-            progress, estimate = engine.advance(
-                unbroken._setup, progress, Frame(**frame), seq, unbroken._setup.is_light
-            )
-        except engine.NotRoutineError:
-            progress, estimate = engine.advance(unbroken._setup, progress, Frame(**frame), seq)
+        with one_blas_thread:
+            try:
+                progress, estimate = engine.advance(
+                    unbroken._setup, progress, Frame(**frame), seq, unbroken._setup.is_light
+                )
+            except engine.NotRoutineError:
+                progress, estimate = engine.advance(unbroken._setup, progress, Frame(**frame), seq)
         np.testing.assert_array_equal(estimate.x, unbroken.step(**frame).x)
         stored = unseal(seal(to_snapshot(unbroken._setup, Standing(progress=progress), 0)))
         progress = from_snapshot(unbroken._setup, stored)[0].progress

@@ -95,3 +95,8 @@ def test_the_defaults_take_what_users_bring(tmp_path):
         assert large.step(matrix[:, 7]).x.argmax() == 7
         scanner = client.create_session((256, 256), {"kind": "fourier", "coil_maps": maps})
         assert scanner.step(np.fft.fft2(maps)).x.any()
+
+
+def test_a_tall_narrow_scan_is_counted_by_its_transform(client):
+    with pytest.raises(SparseStreamError, match="--max-session-mib"):
+        client.create_session((60_000, 2), "fourier").step(np.ones((60_000, 2)))

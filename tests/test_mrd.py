@@ -139,6 +139,11 @@ def test_a_trajectory_is_read_in_any_of_the_usual_units(scan, reach):
     assert difference(image, TRUTH) < 0.08
 
 
+def test_a_trajectory_keeps_its_scale_on_a_finer_grid(scan):
+    [image] = scan(header(recon=(2 * SIDE, 2 * SIDE), trajectory="radial"), *spokes(0.5))
+    assert difference(np.array(image.data[0, 0, ::2, ::2]), TRUTH) < 0.1
+
+
 BAD_XML = b"<ismrmrdHeader><patientName>Placeholder^Name</encoding>"
 HUGE = acquisition(np.ones((1, 1))).getHead()
 HUGE.number_of_samples = HUGE.active_channels = 65535
@@ -199,6 +204,7 @@ def test_any_corruption_ends_in_a_close_within_bounded_memory(server, edits):
     finally:
         tracemalloc.stop()
     assert all(np.isfinite(reply.data).all() for reply in replies[:-1])
+    assert "the server failed" not in str(replies[-1:])
 
 
 @pytest.mark.slow

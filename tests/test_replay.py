@@ -127,6 +127,7 @@ def test_pictures_come_out_as_a_video_or_a_folder(replay, scan, tmp_path):
 def test_a_failure_names_its_cause_and_leaves_the_old_output(replay, tmp_path):
     save("late.npz", y=[[1.0, 2], [1, np.inf]])
     save("misfit.npz", y=np.ones((3, 4)), A=np.ones((5, 9)))
+    save("odd.npz", y=np.ones((3, 4)), sensing=np.ones((4, 9)))
     save("two.npz", first=np.ones(4), second=np.ones(4))
     np.save("objects.npy", np.array([{}]), allow_pickle=True)
     (tmp_path / "cut.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(40))
@@ -135,6 +136,7 @@ def test_a_failure_names_its_cause_and_leaves_the_old_output(replay, tmp_path):
     for file, output, words in [
         ("late.npz", "x.npy", "frame 1: y: .*infinity"),
         ("misfit.npz", "x.npy", r"as the matrix has rows.*\(5, 9\)"),
+        ("odd.npz", "x.npy", "--matrix sensing"),
         ("two.npz", "x.npy", "--measurements"),
         ("objects.npy", "x.npy", "never loaded|Python objects"),
         ("cut.h5", "x.npy", "a whole .h5 file"),

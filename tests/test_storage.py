@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+import time
 
 import httpx
 import numpy as np
@@ -143,3 +144,18 @@ def test_an_import_that_is_no_whole_export_leaves_nothing(client):
             client.import_session(broken)
         assert refusal.value.code == "bad_session"
     assert len(client.sessions()) == 1
+
+
+def test_retention_counts_from_an_import_or_a_reset(tmp_path, stored, monkeypatch):
+    with serving(tmp_path) as client:
+        exported = client.session(stored[0]).export()
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 40 * 86_400)
+    with serving(tmp_path) as client:
+        client.session(stored[0]).reset()
+        kept = [stored[0], client.import_session(exported).id]
+    with serving(tmp_path, retention_days=30, idle_seconds=0.05) as client:
+        until(lambda: len(client.sessions()) < 3)
+    assert sql(tmp_path, "SELECT id FROM sessions WHERE touched > ? ORDER BY id", time.time() - 600) == [
+        (k,) for k in kept
+    ]

@@ -1,6 +1,7 @@
 """What holds for every store."""
 
 import contextlib
+import time
 
 import numpy as np
 import pytest
@@ -102,7 +103,7 @@ def test_sessions_are_listed_once_described_and_deleted_whole(store):
     store.add("d", "y", 0.5)
     assert [each.id for each in store.page("a", 5)] == ["b", "c"]
     assert [each.id for each in store.page("\0", 5, ["c", "'; --", "\0"])] == ["c"]
-    assert (store.costs(), [each.id for each in store.untouched("y", 101)]) == ({"x": 4.0, "y": 2.5}, ["c"])
+    assert (store.costs(), [each.id for each in store.untouched("y", time.time() + 1)]) == ({"x": 4.0, "y": 2.5}, ["c"])
     store.put(leases[0], Kind.SPEC, 0, b"x")
     store.delete("a")
     for attempt in lambda: store.delete("a"), lambda: store.claim("\0", ""), lambda: store.put(leases[0], 0, 0, b"x"):

@@ -121,6 +121,19 @@ def test_a_gzipped_table_is_read(read):
         ("date,time,a\n2024-01-02,00:00,1\n2024-01-01,23:59,1.5\n", ["date", "time", "a"], [1.5]),
         ("clock a\n23:59 1.5\n00:00 1\n", ["clock", "a"], [1.5]),
         ("t,a,remark\n0,1.5,door open\n1,2,\n", ["t", "a", "remark"], [1.5]),
+        ("1710406800,4,1.5\n1710406861,1,2.5\n1710406861,4,3.5\n1710406980,1,1.1\n", None, [NAN, 1.5]),
+        (
+            "id,time,sensor_name,value\n1,0,a,1.5\n2,0,b,2\n3,1,a,1\n4,1,b,1\n",
+            ["id", "time", "sensor_name", "value"],
+            [1.5, 2],
+        ),
+        ("t,who,v\n" + "".join(f"{t},{'ab'[t % 2]},1.5\n" for t in range(6)), ["t", "who", "v"], [1.5, NAN]),
+        ("a b\n1 1.5 2\n2 1 1\n3 1 1\n4 1 1\n", ["", "a", "b"], [1.5, 2]),
+        (
+            "TOA5,x,y,z\nTIMESTAMP,RECORD,a\n" + "".join(f"2024-01-0{t},{t},1.5\n" for t in range(1, 6)),
+            ["TIMESTAMP", "RECORD", "a"],
+            [1.5],
+        ),
         ("level\n1,5\n2,25\n", ["level"], [1.5]),
         ("a;b\n1,500;2,000\n1,250;3,000\n", ["a", "b"], [1.5, 2]),
         ("0 a 1.5\n0 b 2\n1 a 1\n1 b 1\n2 a 1\n2 b 1\n".replace(" ", "\t"), None, [1.5, 2]),
@@ -129,7 +142,12 @@ def test_a_gzipped_table_is_read(read):
 )
 def test_the_layout_is_found(read, content, header, first):
     table = read(content)
-    assert (table.header, table.quantities[0].readings[0].tolist()) == (header, first)
+    assert table.header == header
+    np.testing.assert_array_equal(table.quantities[0].readings[0], first)
+
+
+def test_dates_with_no_separators_are_days(read):
+    assert read("date,a\n20200130,1\n20200131,2\n20200201,3\n20200203,4\n").seqs.tolist() == [0, 1, 2, 4]
 
 
 def test_a_long_table_gains_the_rows_that_it_lacked(read, written):
@@ -175,6 +193,8 @@ def test_text_is_never_written_as_a_formula(read, written):
         ("t,v\n0,1\n0,2.5\n1,3\n1,4\n", "--node-column none", {"node_column": "none"}),
         ("node,v\na,1\nb,2\na,2\n", "--time-column", {"node_column": "none"}),
         (b"\xff\xfea\x00\n\x001\x00\x00\xd8", "--encoding", None),
+        ("t,node,what,value\n0,a,temp,1\n0,a,rh,9\n1,a,temp,1\n1,a,rh,9\n", "'what' tells apart", None),
+        ("month,day,a\n1,30,1.5\n1,31,2.5\n", "the time in one column", {"time_column": "day"}),
         ("a,b\n1,2\n3,4,5\n", "line 3: expected 2 cells", None),
         ("a  b  c\n1  2  3\n4  6\n1  2  3\n", "line 3.*NaN", None),
         ('a,b\n1,"2\n' + "3,4\n" * 9, "quote", None),

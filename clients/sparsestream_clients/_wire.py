@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import ssl
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -41,7 +40,8 @@ class Endpoint:
         if token and not re.fullmatch(r"[!-~]+", token):  # or a library would quote it in its refusal
             raise SparseStreamError("bad_request", "token: expected printable ASCII with no spaces, got other text")
         access = {"accept": codec.MEDIA_TYPES["msgpack"]} | ({"authorization": f"Bearer {token}"} if token else {})
-        trust = ssl.create_default_context() if parts.scheme == "https" else None
+        if trust := httpx.create_ssl_context() if parts.scheme == "https" else None:
+            trust.load_default_certs()
         # A proxy named in the environment cannot reach this machine's own server.
         use_proxy = parts.hostname not in ("127.0.0.1", "localhost", "::1")
         self.http_options: dict[str, Any] = {

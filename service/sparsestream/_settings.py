@@ -35,6 +35,10 @@ class Storage:
         float | None, About("Delete a session after so long with no frame.  [default: never]", 1e-6)
     ] = None
 
+    @property
+    def retention_seconds(self) -> float:
+        return 86_400 * (self.retention_days or float("inf"))
+
 
 Units = Literal["half", "pi", "cycles", "encoded"]
 

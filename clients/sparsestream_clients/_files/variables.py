@@ -47,6 +47,8 @@ def find_variables(path: Path, reading: Reading) -> Variables:
             got = {name: array.shape for name, array in held.items()}
             raise refusal(path, "an array of numbers named y", brief(got), "Name it with --measurements")
         arrays["measurements"] = spare[0]
+    if not (arrays.keys() & {"matrix", "rows"} or reading.operator or "operator" in short):
+        _refuse_unnamed_matrix(path, arrays, held)
     settings = {}
     for name in "operator", "order", "patterns", "shape":
         if (stated := getattr(reading, name)) is not None:
@@ -55,6 +57,21 @@ def find_variables(path: Path, reading: Reading) -> Variables:
             settings[name] = "x".join(short[name].astype(int if name == "shape" else str).astype(str).flat)
     is_kspace = is_bart or any(numeric.get(name) is arrays["measurements"] for name in _KSPACE)
     return Variables(arrays, settings, is_kspace)
+
+
+def _refuse_unnamed_matrix(path: Path, arrays: dict[str, Array], held: dict[str, Array]) -> None:
+    y = arrays["measurements"]
+    for name, array in held.items():
+        unused = array.dtype.kind in "biufc" and not any(array is taken for taken in arrays.values())
+        if (
+            unused
+            and array.ndim == 2 >= y.ndim
+            and array.shape != y.shape
+            and len(array) in y.shape
+            and 1 < len(array) < array.shape[1]
+        ):
+            advice = f"Pass --matrix {name}, or --operator select if it is none"
+            raise refusal(path, "a matrix by a usual name", f"{name!r} of shape {array.shape}", advice)
 
 
 def _is_bart(path: Path) -> bool:

@@ -49,6 +49,12 @@ async def _serve(
         except SparseStreamError as error:
             writer.write(text_message(f"ERROR {error}"))
             outcome = error.code
+        except OSError:
+            raise
+        except Exception as error:
+            writer.write(text_message(f"ERROR the server failed on this scan ({type(error).__name__})"))
+            log(logging.ERROR, "scan_failed", error)
+            outcome = "failed"
         except asyncio.CancelledError:
             writer.write(text_message("ERROR the server is stopping") + CLOSE_MESSAGE)
             raise

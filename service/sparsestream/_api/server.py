@@ -18,6 +18,7 @@ from sparsestream._protocol.limits import MIB
 from sparsestream._sessions.hub import Hub
 from sparsestream._sessions.local import LocalHub
 from sparsestream._settings import Settings, Storage
+from sparsestream._solvers.blas import one_blas_thread
 from sparsestream._store.sqlite import SqliteStore
 from sparsestream._store.store import Store
 
@@ -79,7 +80,7 @@ class Server:
             listener.listen(2048)
 
     def run(self) -> None:
-        with self._socket:
+        with self._socket, one_blas_thread:
             self._uvicorn.run([self._socket])
 
     @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import secrets
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, Concatenate
@@ -21,22 +22,37 @@ from sparsestream._settings import Storage
 from sparsestream._store.store import Listed, Store
 
 _MOST_ROUTES = 100_000
-_PAUSE = 0.25  # seconds
+_PAUSE, _TO_SAVE, _SWEEP = 0.25, 20.0, 60.0  # seconds
 
 
 class ClusterHub(Hub):
     def __init__(self, store: Store, limits: Limits, storage: Storage) -> None:
         super().__init__(store, limits)
         self._roster = Roster(store, limits, storage)
+        self._retention = storage.retention_seconds
         self._routes: dict[str, Any] = {}
         self._channels: dict[Any, Channel] = {}
 
     def prepare(self) -> None:
         self._roster.wait_for_hosts()
 
+    async def open(self) -> None:
+        self._adopting = asyncio.create_task(self._adopt_the_expired())
+
+    async def close(self) -> None:
+        """The hosts go on, but save their sessions, as this may be the stop before an upgrade."""
+        self._adopting.cancel()
+        saving = [self._ask(host, "rest_all") for host in self._roster.hosts()]
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*saving, return_exceptions=True), _TO_SAVE)
+        await super().close()
+
     async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]:
-        _, host = await self.workers.run(self._roster.least_loaded)
-        return dict(await self._ask(host, "add", session_id, origin))
+        name, host = await self.workers.run(self._roster.reserve)
+        try:
+            return dict(await self._ask(host, "add", session_id, origin))
+        finally:
+            await self.workers.run(self._roster.release, name)
 
     async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]:
         by_host = defaultdict(list)
@@ -124,6 +140,14 @@ class ClusterHub(Hub):
         finally:
             if (host := self._routes.get(session_id)) is not None:  # or else it lapses
                 host.call.remote("leave", ticket)
+
+    async def _adopt_the_expired(self) -> None:
+        """A host expires only its own sessions, so those of a dead one need a new host."""
+        while True:
+            await asyncio.sleep(_SWEEP)
+            with contextlib.suppress(SparseStreamError):
+                for listed in await self.workers.run(self.store.untouched, None, max(time.time() - self._retention, 0)):
+                    await self.workers.run(self._roster.host_of, listed.id)
 
     async def _call(self, method: str, session_id: str, *args: Any, **kwargs: Any) -> Any:
         try:

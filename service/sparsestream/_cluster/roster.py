@@ -8,6 +8,7 @@ import logging
 import os
 import threading
 import time
+from collections import Counter
 from typing import Any
 
 from sparsestream._cluster.host import Host
@@ -22,15 +23,12 @@ with needs_extra("cluster", "Ray"):
     import ray as ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-_FRESH = 1.0  # seconds
-
 
 class Roster:
     def __init__(self, store: Store, limits: Limits, storage: Storage) -> None:
         self._store, self._settings, self._turn = store, (limits, storage), threading.RLock()
         self._hosts: dict[str, Any] = {}
-        self._costs: dict[str, float] = {}
-        self._checked = 0.0
+        self._reserved: Counter[str] = Counter()
         if storage.ray is None or storage.ray == "local" or storage.ray.startswith("ray://"):
             raise SparseStreamError("bad_request", "--ray: expected a running cluster's HOST:PORT, or auto")
         try:
@@ -45,14 +43,19 @@ class Roster:
             time.sleep(2)
         ray.get([host.call.remote("address") for host in self._hosts.values()])
 
-    def least_loaded(self, cost: float = 0) -> tuple[str, Any]:
-        """Its name and handle. `cost` counts against it, until the database is next asked."""
+    def reserve(self) -> tuple[str, Any]:
+        """The name and handle of a host for a new session, whose cost is not yet known. `release` it after."""
         with self._turn:
-            if not (self.refresh() if cost == 0 or time.monotonic() > self._checked + _FRESH else self._hosts):
-                raise SparseStreamError("unavailable", "the cluster has no node with a CPU")
-            name = min(self._hosts, key=lambda name: (self._costs.get(name, 0), name[::-1]))
-            self._costs[name] = self._costs.get(name, 0) + cost
+            self.refresh()
+            self._reserved[name := self._least_loaded()] += 1
             return name, self._hosts[name]
+
+    def release(self, name: str) -> None:
+        with self._turn:
+            self._reserved[name] -= 1
+
+    def hosts(self) -> list[Any]:
+        return list(self._hosts.values())
 
     def host_of(self, session_id: str) -> Any:
         while True:
@@ -64,8 +67,7 @@ class Roster:
                     self.refresh()
                 if listed.home in self._hosts:
                     return self._hosts[listed.home]
-                name, _ = self.least_loaded(listed.cost)
-                if self._store.move(session_id, listed.home, name):
+                if self._store.move(session_id, listed.home, name := self._least_loaded()):
                     log(logging.INFO, "session_moved", session=session_id, host=name)
 
     def known(self, name: str) -> Any:
@@ -81,8 +83,13 @@ class Roster:
                 for k in range(int(node["Resources"].get("CPU", 0)))
             }
             self._hosts = {name: self._hosts.get(name) or self._start(name, node) for name, node in places.items()}
-            self._costs, self._checked = self._store.costs(), time.monotonic()
             return self._hosts
+
+    def _least_loaded(self) -> str:
+        if not self._hosts:
+            raise SparseStreamError("unavailable", "the cluster has no node with a CPU")
+        costs = self._store.costs()
+        return min(self._hosts, key=lambda name: (self._reserved[name], costs.get(name, 0), name[::-1]))
 
     def _start(self, name: str, node: dict[str, Any]) -> Any:
         """Or finds it, if another server has. Ray starts it again if its process dies."""

@@ -23,6 +23,8 @@ class Cartesian:
         share = min(geometry.recon.field_mm[1] / geometry.encoded.field_mm[1], 1)
         self.shape = geometry.height, max(round(self._width * share), 1)
         self.field_mm = geometry.encoded.field_mm[0], geometry.encoded.field_mm[1] * share
+        finest = np.array(geometry.recon.matrix) * np.maximum(np.divide(self.field_mm, geometry.recon.field_mm), 1)
+        limits.check("unknowns", "the size of an image", int(np.prod(np.maximum(finest, self.shape))))
 
     def fields(self, readouts: Sequence[Readout]) -> dict[str, Any]:
         (height, width), channels = self.shape, len(readouts[0].data)
@@ -55,6 +57,7 @@ class NonCartesian:
         self.shape, self.field_mm = geometry.recon
         sides, reach = np.array(self.shape), float(np.abs(_path(first)[1]).max())
         oversampled = geometry.recon.field_mm[1] / geometry.encoded.field_mm[1]
+        sides = sides * min(geometry.encoded.matrix[1] * oversampled / sides[1], 1)  # the image may be interpolated
         scales = {"half": sides, "pi": sides / (2 * np.pi), "cycles": np.ones(2), "encoded": np.full(2, oversampled)}
         if units is None:
             fitting = [name for name, scale in scales.items() if 0.8 < reach * scale.max() / (sides.max() / 2) < 1.1]

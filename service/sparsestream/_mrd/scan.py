@@ -51,25 +51,30 @@ class Scan:
                 yield await self._hub.workers.run(self._image, reply, frame)
 
     async def _answer(self, frame: ScanFrame) -> dict[str, Any]:
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                return await self._try(frame)
+            except SparseStreamError as error:
+                if not error.retry or time.monotonic() > deadline:
+                    raise SparseStreamError(error.code, f"{frame.series.label}: {error}") from None
+            await asyncio.sleep(_PAUSE)
+
+    async def _try(self, frame: ScanFrame) -> dict[str, Any]:
         hub, series = self._hub, frame.series
         if series not in self._sessions:
-            spec = series.spec | {
-                "name": f"{self._name}, {series.label}",
-                "algorithm": self._algorithm,
-                "outputs": ["x"],
-            }
-            self._sessions[series] = (await hub.create(codec.encode(spec, "msgpack"), "msgpack"))["id"], 0
-        (session_id, seq), deadline = self._sessions[series], time.monotonic() + _PATIENCE
+            options = {"name": f"{self._name}, {series.label}", "algorithm": self._algorithm, "outputs": ["x"]}
+            self._sessions[series] = (
+                (await hub.create(codec.encode(series.spec | options, "msgpack"), "msgpack"))["id"],
+                0,
+            )
+        session_id, seq = self._sessions[series]
+        incoming = Incoming(codec.encode(frame.fields | {"seq": seq}, "msgpack"), "msgpack", time.perf_counter())
+        reply: dict[str, Any] = codec.decode((await hub.answer(session_id, incoming, "msgpack")).data, "msgpack")
+        if reply["type"] == "error":
+            raise SparseStreamError(reply["code"], reply["message"])
         self._sessions[series] = session_id, seq + 1
-        data = codec.encode(frame.fields | {"seq": seq}, "msgpack")
-        while True:
-            answer = await hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
-            reply: dict[str, Any] = codec.decode(answer.data, "msgpack")
-            if answer.error is None:
-                return reply
-            if not reply["retry"] or time.monotonic() > deadline:
-                raise SparseStreamError(answer.error, f"{series.label}, frame {seq}: {reply['message']}")
-            await asyncio.sleep(_PAUSE)
+        return reply
 
     def _image(self, reply: dict[str, Any], frame: ScanFrame) -> bytes:
         assert self._assembler is not None

@@ -23,7 +23,6 @@ from sparsestream._settings import Storage
 from sparsestream._store.seal import DamagedError
 from sparsestream._store.store import Listed, Store
 
-_DAY = 86_400
 _LIGHT_BYTES = 1 << 14
 
 
@@ -45,9 +44,12 @@ class LocalHub(Hub):
     async def close(self) -> None:
         for chore in self._chores:
             chore.cancel()
+        await self.rest_all()
+        await super().close()
+
+    async def rest_all(self) -> None:
         for live in list(self._live.values()):
             await self._rest(live)
-        await super().close()
 
     async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]:
         def create(live: Live) -> dict[str, Any]:
@@ -234,7 +236,7 @@ class LocalHub(Hub):
             await current.in_turn(self.workers, rest)
 
     async def _keep_house(self) -> None:
-        idle, retention = self._storage.idle_seconds, (self._storage.retention_days or float("inf")) * _DAY
+        idle, retention = self._storage.idle_seconds, self._storage.retention_seconds
         while True:
             await asyncio.sleep(min(idle / 2, retention / 2, 30))
             for live in list(self._live.values()):
@@ -249,7 +251,8 @@ class LocalHub(Hub):
                 continue
             if listed.claimed or listed.id in self._live:  # only the session knows of its newest frame
                 session = await self._awake_unnoticed(listed.id)
-                if (session.history.last_time or session.created) >= before:
+                if (newest := session.history.last_time or 0) >= before:
+                    await self.workers.run(session.touch, newest)
                     continue
             await self.delete(listed.id)
 

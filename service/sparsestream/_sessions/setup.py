@@ -50,7 +50,7 @@ class Setup:
     def admit(self, frame: Frame) -> None:
         """Refuses a frame that is past a limit."""
         self.limits.check("measurements", "the size of y", frame.y.size)
-        if frame.y.size > 256:
+        if frame.y.size > LIGHT_SIDE or self.spec.operator.kind == "fourier":
             _check_memory(self.spec, type(self.filter), self.filter.params, frame.y.size, self.limits)
 
 
@@ -112,7 +112,8 @@ def _check_memory(
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
     n = math.prod(spec.signal.shape)
     numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
-    numbers += 6 * coil_count(spec) * n
+    if coils := coil_count(spec):  # their maps, and a row of the DFT matrix for each line
+        numbers += 6 * coils * n + 2 * spec.signal.shape[0] * measurements // (coils * spec.signal.shape[-1])
     if spec.operator.kind == "dense":
         numbers += 3 * measurements * n
     if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from sparsestream._log import log
 from sparsestream._protocol import codec
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import SparseStreamError, no_session
 from sparsestream._protocol.estimate import Estimate
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.limits import MIB, Limits
@@ -62,7 +62,7 @@ class StoredSession(Session):
                 session.standing = standing
                 session.history.restore(frames, [origin["history"]])
                 session.save(session.moment())
-            store.describe(session._lease, seal_listing(session), created, release=False)
+            session.touch(created)
         except Exception:
             with contextlib.suppress(SparseStreamError):
                 store.delete(session_id)
@@ -78,14 +78,20 @@ class StoredSession(Session):
             session = cls(store, lease, set_up(_spec_of(origin), limits), origin["created"])
             if afresh:
                 store.clear(lease)
+                session.touch(time.time())
             session._recover()
         except DamagedError as error:
-            message = f"the stored session is damaged: {error}. Reset it, or delete it"
-            raise SparseStreamError("unreadable", message) from None
+            raise _unreadable(error) from None
         return session
 
     def export(self) -> bytes:
-        moment, origin = self.moment(since=0), unseal(self._store.get(self.id, Kind.SPEC, 0)[0])
+        moment = self.moment(since=0)
+        try:
+            origin = unseal(self._store.get(self.id, Kind.SPEC, 0)[0])
+        except KeyError:
+            raise no_session(self.id) from None
+        except DamagedError as error:
+            raise _unreadable(error) from None
         return seal(origin | {"snapshot": to_snapshot(self.setup, *moment[:2]), "history": moment.history})
 
     def due(self, every: int) -> Moment | None:
@@ -115,7 +121,11 @@ class StoredSession(Session):
     def rest(self) -> None:
         """Leaves nothing to replay, and gives up the lease."""
         self.save(self.moment())
-        self._store.describe(self._lease, seal_listing(self), self.history.last_time or self.created, release=True)
+        self.touch(self.history.last_time or 0, release=True)
+
+    def touch(self, when: float, release: bool = False) -> None:
+        """Writes its entry in lists, and that it was in use at that time."""
+        self._store.describe(self._lease, seal_listing(self), when, release)
 
     def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
         entry = seal([incoming.data, incoming.encoding, time.time(), None if estimate is None else estimate.latency_ms])
@@ -168,6 +178,10 @@ class StoredSession(Session):
             estimate.latency_ms.update(latency_ms, total=latency_ms["queue"] + latency_ms["compute"])
             self.history.record(estimate, when)
         self.standing = standing
+
+
+def _unreadable(error: DamagedError) -> SparseStreamError:
+    return SparseStreamError("unreadable", f"the stored session is damaged: {error}. Reset it, or delete it")
 
 
 def _spec_of(origin: dict[str, Any], limits: Limits | None = None) -> SessionSpec:

@@ -26,7 +26,7 @@ class SqliteStore(Store):
 
     def __init__(self, folder: Path | None, fsync: bool = False) -> None:
         self._turn, self._closing = threading.Lock(), threading.Event()
-        self.is_quick = not fsync
+        self._fsync = fsync
         self._path = ":memory:" if folder is None else folder / "sessions.sqlite"
         with contextlib.ExitStack() as self._exits:
             try:
@@ -44,6 +44,10 @@ class SqliteStore(Store):
                 flusher.start()
                 self._exits.callback(flusher.join)
             self._exits = self._exits.pop_all()
+
+    @property
+    def is_quick(self) -> bool:
+        return not (self._fsync or self._turn.locked())
 
     def close(self) -> None:
         self._closing.set()

@@ -47,7 +47,6 @@ class Listed(NamedTuple):
     id: str
     home: str
     """Which of a cluster's hosts runs it."""
-    cost: float
     claimed: bool
     """If so, `about` may be out of date."""
     about: bytes
@@ -61,11 +60,14 @@ class FencedError(SparseStreamError):
 class Store(ABC):
     """Thread-safe. A fault of the disk or the database raises `unavailable`."""
 
-    is_quick = False
-    """Whether a small write waits for no disk or network."""
     _lock_row: ClassVar[str] = ""
     """Makes a claim wait for a write that has checked its lease, where writes can overlap."""
     _generation = 0
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a small write would now wait for no disk, network or other call."""
+        return False
 
     @abstractmethod
     def _select(self, sql: str, *values: Any) -> list[Any]: ...
@@ -110,8 +112,10 @@ class Store(ABC):
         return bool(self._change(sql, new_home, session_id, old_home))
 
     def describe(self, lease: Lease, about: bytes, touched: float, release: bool) -> None:
-        sql = "UPDATE sessions SET about = ?, touched = ?, ticket = ? WHERE id = ? AND ticket = ?"
-        if not self._change(sql, about, touched, 0 if release else lease.ticket, *lease):
+        """`touched` never goes back."""
+        sql = """UPDATE sessions SET about = ?, touched = CASE WHEN touched > ? THEN touched ELSE ? END, ticket = ?
+            WHERE id = ? AND ticket = ?"""
+        if not self._change(sql, about, touched, touched, 0 if release else lease.ticket, *lease):
             raise self._lost(lease.id)
 
     def put(self, lease: Lease, kind: Kind, place: int, data: bytes) -> None:
@@ -165,18 +169,18 @@ class Store(ABC):
         only = "" if among is None else f"AND id IN ({', '.join('?' * len(ids)) or 'NULL'})"
         return self._listed(f"id > ? {only} AND about IS NOT NULL ORDER BY id LIMIT ?", _text(after), *ids, limit)
 
-    def untouched(self, home: str, since: float) -> list[Listed]:
-        """Also deletes what a crash left half made."""
+    def untouched(self, home: str | None, since: float) -> list[Listed]:
+        """Of one home, or of all. Also deletes what a crash left half made."""
         self._change("DELETE FROM sessions WHERE about IS NULL AND touched < ?", time.time() - 3600)
-        return self._listed("home = ? AND touched < ? AND about IS NOT NULL LIMIT 1000", home, since)
+        return self._listed("home = coalesce(?, home) AND touched < ? AND about IS NOT NULL LIMIT 1000", home, since)
 
     def costs(self) -> dict[str, float]:
         """The total for each home."""
         return dict(self._select("SELECT home, sum(cost) FROM sessions GROUP BY home"))
 
     def _listed(self, condition: str, *values: Any) -> list[Listed]:
-        rows = self._select(f"SELECT id, home, cost, ticket, about FROM sessions WHERE {condition}", *values)
-        return [Listed(key, home, cost, ticket != 0, _bytes(about)) for key, home, cost, ticket, about in rows]
+        rows = self._select(f"SELECT id, home, ticket, about FROM sessions WHERE {condition}", *values)
+        return [Listed(key, home, ticket != 0, _bytes(about)) for key, home, ticket, about in rows]
 
     def _erase(self, lease: Lease, condition: str, *values: Any) -> None:
         held = f"SELECT id FROM sessions WHERE id = ? AND ticket = ? {self._lock_row}"

@@ -16,6 +16,7 @@ from sparsestream_clients._files.tables.grid import INTEL_COLUMNS, Grid, Row
 
 TIME_NAME = re.compile(
     r"(unix|elapsed|local)?[ _]?(t|ts|time|time_?stamp|date|date[ _/]?time|epoch|seq|frame|step|sample|index|"
+    r"millis|micros|ms|uptime|"
     r"seconds?|minutes?|hours?|days?|zeit|datum|temps|fecha)([ _](s|ms|sec|min|utc))?( ?[(\[].*)?",
     re.IGNORECASE,
 )
@@ -87,6 +88,8 @@ def find_columns(grid: Grid, reading: Reading) -> Columns:
         note(f"{grid.source}: skipped {len(skipped)} line(s) above the readings, from {brief(skipped[0].cells)}.")
     names = INTEL_COLUMNS if grid.separator == "intel" else header and header.cells
     rows = _without_footer(grid, [row for row in grid.rows[start:] if row.cells != names])
+    if names and grid.separator and {len(row.cells) for row in rows} == {len(names) + 1} and _are_labels(rows):
+        names = ["", *names]  # R does not name its column of row labels
     rows = _of_one_width(grid, rows, names)
     width = len(rows[0].cells)
     names = names and [*names, *[""] * width][:width]
@@ -131,7 +134,7 @@ def _header(rows: list[Row], kinds: list[Kind], stated: bool | None) -> tuple[Ro
     def merit(row: Row) -> tuple[int, bool]:
         return len(set(row.cells) - {""}), any(TIME_NAME.fullmatch(cell) for cell in row.cells)
 
-    head = rows[:_PREAMBLE]
+    head = rows[rows[0].cells[:1] == ["TOA5"] : _PREAMBLE]  # a Campbell logger's first line describes itself
     wide = [row for row in head if merit(row)[0] >= max(len(typed) - 1, 1) or merit(row)[1] or not any(row.cells)]
     naming = [row for row in wide if Kind.TEXT in held(row) and not is_data(row)]
     first = next((row for row in wide if is_data(row)), None)
@@ -163,6 +166,12 @@ def _numbers_nodes(rows: list[Row]) -> bool:
     below = [cell for row in rows[1:20] for cell in row.cells if kind_of(cell) is Kind.NUMBER]
     whole = sum(cell.isdecimal() for cell in below) > len(below) / 2
     return (steps == {1} and int(labels[0]) <= 1) if whole else min(steps) > 0
+
+
+def _are_labels(rows: list[Row]) -> bool:
+    return [row.cells[0] for row in rows] == [str(k + 1) for k in range(len(rows))] and any(
+        row.cells[-1] for row in rows
+    )
 
 
 def _without_footer(grid: Grid, rows: list[Row]) -> list[Row]:

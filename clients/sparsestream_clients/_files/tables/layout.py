@@ -12,9 +12,11 @@ from sparsestream_clients._files.tables.columns import TIME_NAME, Columns
 from sparsestream_clients._files.tables.times import is_clock
 
 _NODE_NAME = re.compile(
-    r"(node|sensor|mote|device|station|channel|probe|location|site|variable)([ _-]?(id|name|no))?|id|name",
+    r"(node|sensor|mote|device|station|channel|probe|location|site|variable)([ _-]?(id|name|no))?|id|name|.*_id",
     re.IGNORECASE,
 )
+_CALENDAR = re.compile("year|month|day|hour|minute", re.IGNORECASE)
+_ROW_NUMBERS = "", "id", "#", "no", "row", "record"
 _VALUE_NAME = re.compile(r"(value|reading|measurement|val)s?( ?[(\[].*)?", re.IGNORECASE)
 
 
@@ -58,12 +60,15 @@ def _time(table: Columns) -> list[int]:
     days, clocks = [k for k in times if ":" not in firsts[k]], [k for k in times if is_clock(firsts[k])]
     if days and clocks:
         return [days[0], clocks[0]]
+    if len(parts := _named(table, _CALENDAR, numeric)) > 1 and not times:
+        advice = "Join them into one column, or name one with --time-column and the readings with --value-column"
+        raise refusal(table.grid.source, "the time in one column", [table.name(k) for k in parts], advice)
     if found := times or _named(table, TIME_NAME, numeric):
         return found[:1]
     if named := _named(table, TIME_NAME, [k for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]):
         note(f"{table.grid.source}: {brief(table.name(named[0]))} is not read as times, so rows count as even steps.")
         return []
-    if numeric[:1] == [0] and len(numeric) > 1 and _counts(table, 0):
+    if numeric[:1] == [0] and len(numeric) > 1 and (_counts(table, 0) or _is_unix_time(table, 0)):
         note(f"{table.grid.source}: the first column is taken for time. If it is a node, pass --time-column none.")
         return [0]
     return []
@@ -76,10 +81,14 @@ def _node(table: Columns, time: list[int]) -> int | None:
     labels = [k for k in others if table.kinds[k] is not Kind.NUMBER or _is_whole(table, k)]
     times = [tuple(row.cells[k] for k in time) for row in table.rows if any(row.cells)]
     times_repeat = bool(time) and len(set(times)) < 0.9 * len(times)
-    for column in _named(table, _NODE_NAME, labels):
-        if len(others) > 1 and (times_repeat or len(set(table.cells(column))) < len(times)):
+    distinct = {column: len(set(table.cells(column))) for column in labels}
+    for column in sorted(_named(table, _NODE_NAME, labels), key=lambda k: not 1 < distinct[k] < len(times)):
+        if len(others) > 1 and (times_repeat or distinct[column] < len(times)):
             return column
     if not times_repeat:
+        if time and len(others) == 2 and labels == others[:1] and 1 < distinct[labels[0]] <= len(times) / 3:
+            note(f"{table.grid.source}: {brief(table.name(labels[0]))} is taken to name the nodes. See --node-column.")
+            return labels[0]
         return None
     for column in labels:  # with no telling name, it is the one that tells the rows of one time apart
         nodes = [row.cells[column] for row in table.rows if any(row.cells)]
@@ -101,8 +110,14 @@ def _is_whole(table: Columns, column: int) -> bool:
 
 def _is_index(table: Columns, column: int) -> bool:
     """A row number or a second clock, as exports add beside the time."""
-    named = TIME_NAME.fullmatch(table.name(column)) or (table.header and table.header[column].lower() in ("", "id"))
+    named = TIME_NAME.fullmatch(table.name(column)) or (table.header and table.header[column].lower() in _ROW_NUMBERS)
     return bool(named) and _counts(table, column)
+
+
+def _is_unix_time(table: Columns, column: int) -> bool:
+    """In seconds or milliseconds, between 2001 and 2096."""
+    values = [values_of(row.cells[column]).get(".", 0) for row in table.rows if any(row.cells)]
+    return any(unit * 1e9 < min(values) < max(values) < unit * 4e9 for unit in (1, 1000))
 
 
 def _counts(table: Columns, column: int) -> bool:

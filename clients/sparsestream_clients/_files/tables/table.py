@@ -107,6 +107,7 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
     if len(labels) > 2 and len(nodes) < 1.2 * len(seqs) and table.reading.step is None:
         note(f"{table.grid.source}: the nodes seldom share a time. --step gathers their readings into frames.")
     check_size(f"{table.grid.source} (see --step)", len(seqs) * len(labels), _MOST_ENTRIES, "frames times nodes")
+    _check_repeats(table, layout, frames * len(labels) + nodes)
 
     # A reading that is absent gets a row, with the times of another in its frame.
     heard = np.zeros((len(seqs), len(labels)), bool)
@@ -126,6 +127,20 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
         held = np.r_[values, np.full(len(absent_nodes), np.nan)][order]
         quantities.append(Quantity(table.name(column), _averaged(values, frames, nodes, heard.shape), cells, held))
     return Table(table.header, [rows[k] for k in order], seqs, quantities)
+
+
+def _check_repeats(table: Columns, layout: Layout, places: Array) -> None:
+    """Readings of one node in one frame are averaged, unless another column shows them to be of different things."""
+    if not (repeats := len(places) - len(set(places.tolist()))):
+        return
+    for column, kind in enumerate(table.kinds):
+        if kind is Kind.TEXT and column != layout.node and repeats > len(places) / 4 and table.reading.step is None:
+            cells = table.cells(column)
+            if len(set(zip(places.tolist(), cells, strict=True))) > len(places) - repeats / 10:
+                got = f"several, which {brief(table.name(column))} tells apart"
+                advice = "Give each quantity a column or a file of its own"
+                raise refusal(table.grid.source, "one reading of a node at a time", got, advice)
+    note(f"{table.grid.source}: {repeats} reading(s) are averaged with another of the same node and frame.")
 
 
 def _without_strays(table: Columns, node_column: int) -> Columns:

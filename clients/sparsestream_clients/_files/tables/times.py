@@ -16,6 +16,7 @@ from sparsestream_clients._files.tables.columns import Columns
 _DAY = 86_400.0
 _EITHER_WAY = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d|$)")
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -34,6 +35,9 @@ def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
     if not columns:
         return Timeline(np.arange(len(table.rows)), np.arange(len(table.rows)))
     step, first = table.reading.step, columns[0]
+    if all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(first)):
+        days = {cell: _day(table, first, cell) for cell in set(table.cells(first))}
+        return _framed(np.array([days[cell] for cell in table.cells(first)]) * _DAY, step, shared)
     if table.kinds[first] is Kind.NUMBER:
         times = table.numbers([first])[:, 0]
         for row, time in zip(table.rows, times.tolist(), strict=True):
@@ -64,6 +68,13 @@ def _framed(times: Array, step: float | None, shared: bool) -> Timeline:
     usual = 1 if step is not None or not waits.any() else np.quantile(waits[waits > 0], 0.5, method="lower")
     jumps = np.clip(np.floor(waits / usual + 0.501), 1, 2**20).astype(np.int64)
     return Timeline(frames, np.r_[0, jumps.cumsum()])
+
+
+def _day(table: Columns, column: int, cell: str) -> int:
+    try:
+        return datetime.fromisoformat(cell).toordinal()
+    except ValueError:
+        raise table.refuse(column, cell, "a date like the others") from None
 
 
 def _day_first(table: Columns, texts: list[str]) -> list[bool]:

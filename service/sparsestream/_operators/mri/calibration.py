@@ -22,7 +22,9 @@ _MOST_GATHERED = 32  # frames
 _MOST_COILS, _LOST = 12, 2e-3  # after compression; and the share of energy that it may lose
 _EAGER, _PERIOD = 16, 8  # the maps are refined in each of the first frames, and then once in so many
 _RATE, _USUAL_MISS = 0.5, 0.25
-_ROUNDS = 3
+_ROUNDS, _BRIDGING, _INNER = 3, 24, 4
+_MOSTLY, _HALF = 0.78, 0.55  # of that centre: from here its holes are bridged, at first and after `_PATIENT` frames
+_PATIENT = 6
 
 
 class Calibration(NamedTuple):
@@ -51,17 +53,37 @@ def first_guess(samples: Samples, before: Calibration | None, shape: tuple[int, 
     guess = Calibration(mix, np.empty(0), samples._replace(y=samples.y.copy(), where=samples.where.copy()), frames)
     y = np.nan_to_num(few := guess.compress(samples).y)
     scan, readings = samples._replace(y=few).scan(FourierGrid(np.ones((len(y), *shape))), np.abs(y).max() or 1)
-    reach = _filled_reach(scan.density > 0.2)
-    views = scan.coil_pictures(np.nan_to_num(readings))
-    views, phase = _blurred(views, np.maximum(reach, 3)), _blurred(views, np.full(2, 2))
-    maps = _unit(phase)
+    reach = _filled_reach(filled := scan.density > 0.2)
+    measured = scan.coil_pictures(np.nan_to_num(readings))
+    maps, views = _unit(_blurred(measured, np.full(2, 2))), _blurred(measured, np.maximum(reach, 3))
     for _ in range(_ROUNDS):
         splines = _fitted(views, np.sum(maps.conj() * views, axis=0))
         maps = _unit(_evaluated(splines, shape))
-    stalled = frames >= _MOST_GATHERED or (earlier and earlier.y.shape == samples.y.shape and reach.min() > 3)
-    if stalled or (reach >= np.minimum(_FILLED, np.array(shape) // 4)).all():
+    enough = np.minimum(_FILLED, np.array(shape) // 4)
+    if (reach >= enough).all():
         return Calibration(mix, splines, None, 0), samples
-    return guess._replace(splines=splines), samples
+    near = fft.fftshift(filled)[
+        tuple(slice(n // 2 - far, n // 2 + far + 1) for n, far in zip(shape, enough, strict=True))
+    ]
+    stalled = frames >= _MOST_GATHERED or (earlier and earlier.y.shape == samples.y.shape and reach.min() > 3)
+    if not (stalled or near.mean() >= (_MOSTLY if frames < _PATIENT else _HALF)):
+        return guess._replace(splines=splines), samples
+    return Calibration(mix, _bridged(splines, measured, filled, 2 * enough), None, 0), samples
+
+
+def _bridged(splines: Array, measured: Array, filled: Array, reach: Array) -> Array:
+    """Fits the maps to a wider centre of k-space, and in turn fills its holes with what they predict there."""
+    shape = np.minimum(4 * reach, filled.shape)
+    centre = np.ix_(*(fft.fftfreq(side, 1 / side).round().astype(int) for side in shape))
+    known, filled = fft.fft2(measured)[:, *centre], filled[centre]
+    spectra = known
+    for _ in range(_BRIDGING):
+        maps = _unit(_evaluated(splines, tuple(shape)))
+        for _ in range(_INNER):
+            spectra = np.where(filled, known, fft.fft2(maps * np.sum(maps.conj() * fft.ifft2(spectra), axis=0)))
+        views = fft.ifft2(spectra)
+        splines = _fitted(views, np.sum(maps.conj() * views, axis=0))
+    return splines
 
 
 def refined(calibration: Calibration, samples: Samples, grid: FourierGrid, picture: Array) -> Calibration:

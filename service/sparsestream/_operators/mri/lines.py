@@ -3,7 +3,7 @@
 The readout (axis 1) is whole, so only the lines need transforming, and one matrix product does that for all coils.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -21,7 +21,7 @@ class Lines(CoilScan):
         self.redundant = present.shape[1] > 1
         self._rows, self._whole = rows, bool(present.all())
         self._height = height = grid.maps.shape[1]
-        self._on_grid, self._lines = (rows - height // 2) % height, _all_lines(height)[rows]
+        self._on_grid, self._lines = (rows - height // 2) % height, _dft_rows(rows - height // 2, height)
         self._back = np.ascontiguousarray(self._lines.conj().T)
 
     def forward(self, picture: Array) -> Array:
@@ -87,9 +87,10 @@ class Lines(CoilScan):
         return _combine(maps, views.reshape(maps.shape))
 
 
-@lru_cache(maxsize=8)
-def _all_lines(height: int) -> Array:
-    return centred(np.eye(height), axis=0).astype(np.complex64)
+def _dft_rows(cycles: Array, height: int) -> Array:
+    """Those rows of the centred, orthonormal DFT matrix."""
+    roots = (np.exp(-2j * np.pi * np.arange(height) / height) / np.sqrt(height)).astype(np.complex64)
+    return np.asarray(roots.take(np.outer(cycles, np.arange(height) - height // 2) % height))
 
 
 @kernel
