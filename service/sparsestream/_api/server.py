@@ -66,6 +66,8 @@ class Server:
                 config.load()
             except (OSError, ssl.SSLError) as error:
                 raise SparseStreamError("bad_request", f"--tls-cert and --tls-key: cannot use them ({error})") from None
+            if config.ssl is not None:  # a ticket that comes while websockets' threaded client writes can hang it
+                config.ssl.num_tickets = 0
             undo.pop_all()
         self._uvicorn = _Uvicorn(config, hub)
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(access.host, access.host)
