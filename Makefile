@@ -2,19 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all test-cluster lint bench pins clean
+.PHONY: demo test test-all test-cluster lint bench pins clean kernels
 
 demo: $(READY)
 	$(BIN)/sparsestream demo $(ARGS)
 
-test: $(READY)
+test: kernels
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not cluster" $(ARGS)
 
-test-all: $(READY)
+test-all: kernels
 	.ci/system-packages
 	$(BIN)/pytest -n 2 --dist loadfile -m "not cluster" $(ARGS)
 
-test-cluster: $(READY)
+test-cluster: kernels
 	.ci/system-packages
 	$(BIN)/pytest -m cluster $(ARGS)
 
@@ -35,6 +35,10 @@ pins: $(READY)
 
 clean:
 	find service clients tests benchmarks -name __pycache__ -prune -exec rm -r {} +
+
+# Once, before the tests' processes would all compile them into one cache.
+kernels: $(READY)
+	$(BIN)/python -c "from sparsestream._sessions.warm_up import get_ready; get_ready()"
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -85,8 +85,11 @@ def test_the_async_client_sees_no_gap_and_no_double_step_across_a_restart(tmp_pa
 
 
 def test_sigterm_answers_the_frame_in_hand(tmp_path):
-    case, params = walk(), {"iterations": 10**5}
-    with running("serve", "--port", 0, "--data-dir", tmp_path) as (process, url), Client(url) as client:
+    case, params = walk(), {"iterations": 4 * 10**5}
+    with (
+        running("serve", "--port", 0, "--data-dir", tmp_path, "--max-iterations", 10**6) as (process, url),
+        Client(url) as client,
+    ):
         session = client.create_session(case.signal, case.operator, algorithm="cskf", params=params, model=case.model)
         with connect(f"ws{url.removeprefix('http')}/v1/sessions/{session.id}/stream", proxy=None) as socket:
             socket.send(json.dumps({"y": case.frames[0]["y"].tolist()}))

@@ -96,7 +96,8 @@ def test_an_idle_session_leaves_memory_and_comes_back_under_its_sender(tmp_path)
 
 
 def test_retention_deletes_only_sessions_with_no_recent_frame(tmp_path):
-    with serving(tmp_path, retention_days=1 / 86_400) as client:
+    CASE.estimates()  # loads the kernels, so that no frame takes long
+    with serving(tmp_path, retention_days=4 / 86_400) as client:
         client.create_session(1, "select").step([1])
         busy = client.create_session(1, "select")
         until(lambda: busy.step([1]) and len(client.sessions()) == 1)
