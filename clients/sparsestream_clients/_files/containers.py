@@ -28,7 +28,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
     """
     suffix = path.suffix.lower()
     try:
-        if suffix in (".cfl", ".hdr"):
+        if is_bart(path):
             return {"": _bart(path)}
         if h5py.is_hdf5(path):
             return _hdf5(path)
@@ -64,6 +64,10 @@ def raw_data_group(path: Path) -> str | None:
         groups = (name for name, group in file.items() if isinstance(group, h5py.Group) and {"xml", "data"} <= {*group})
         return next(groups, None)
     return None
+
+
+def is_bart(path: Path) -> bool:
+    return path.suffix.lower() in (".cfl", ".hdr")
 
 
 def check_total(path: Path, sizes: Iterable[int]) -> None:

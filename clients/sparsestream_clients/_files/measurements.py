@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
+from sparsestream_clients._files.containers import is_bart
 from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.variables import Variables, find_variables
@@ -70,9 +71,9 @@ def read_measurements(path: Path, reading: Reading) -> Stream:
 def _oriented(path: Path, variables: Variables, reading: Reading) -> _Arranged:
     """Tries time as the first axis, and as the last, the way that MATLAB's users keep it."""
     kind, shape = _kind(variables), _shape(variables.settings.get("shape"))
-    is_matlab, is_bart = path.suffix.lower() == ".mat", path.suffix.lower() in (".cfl", ".hdr")
+    is_matlab = path.suffix.lower() == ".mat"
     fitting, misfits = [], []
-    for axis in [reading.time_axis] if reading.time_axis else ["first"] if is_bart else ["first", "last"]:
+    for axis in [reading.time_axis] if reading.time_axis else ["first"] if is_bart(path) else ["first", "last"]:
         try:
             arrays = variables.arrays if axis == "first" else _time_first(variables.arrays, kind)
             fitting.append(_arrange(kind, shape, arrays, _first_index(arrays, reading, is_matlab)))

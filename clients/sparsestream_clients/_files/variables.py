@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import brief
-from sparsestream_clients._files.containers import read_arrays
+from sparsestream_clients._files.containers import is_bart, read_arrays
 from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 
@@ -35,7 +35,7 @@ def find_variables(path: Path, reading: Reading) -> Variables:
     held = read_arrays(path)
     short = {name.rsplit("/", 1)[-1].lower(): array for name, array in reversed(held.items())}
     numeric = {name: array for name, array in short.items() if array.dtype.kind in "biufc" and array.size > 1}
-    arrays, is_bart = {}, _is_bart(path)
+    arrays = {}
     for role, names in _NAMES.items():
         if (wanted := getattr(reading, role, None)) is not None:
             arrays[role] = _chosen(role, wanted, held, path)
@@ -55,7 +55,7 @@ def find_variables(path: Path, reading: Reading) -> Variables:
             settings[name] = stated
         elif name in short and short[name].size <= 4 and (name == "shape" or short[name].dtype.kind in "US"):
             settings[name] = "x".join(short[name].astype(int if name == "shape" else str).astype(str).flat)
-    is_kspace = is_bart or any(numeric.get(name) is arrays["measurements"] for name in _KSPACE)
+    is_kspace = is_bart(path) or any(numeric.get(name) is arrays["measurements"] for name in _KSPACE)
     return Variables(arrays, settings, is_kspace)
 
 
@@ -74,10 +74,6 @@ def _refuse_unnamed_matrix(path: Path, arrays: dict[str, Array], held: dict[str,
             raise refusal(path, "a matrix by a usual name", f"{name!r} of shape {array.shape}", advice)
 
 
-def _is_bart(path: Path) -> bool:
-    return path.suffix.lower() in (".cfl", ".hdr")
-
-
 def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path) -> Array:
     flag = f"--{role.replace('_', '-')}"
     if wanted in held:
@@ -91,7 +87,7 @@ def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path) -> Array
         if not fitting:
             raise refusal(other, f"one array, or one named {_NAMES[role][0]}", brief(list(arrays)))
         array = fitting[0]
-        if _is_bart(other):  # drop the axes that this part does not have
+        if is_bart(other):  # drop the axes that this part does not have
             array = np.squeeze(array, 1 if role == "truth" else 0) if 1 in array.shape[:2] else array
     if array.dtype.kind not in "biufc":
         raise refusal(flag, "an array of numbers", f"one of {array.dtype}")

@@ -163,8 +163,9 @@ class LocalHub(Hub):
             if not live.users and live.session is None and self._live.get(session_id) is live:
                 del self._live[session_id]
 
-    async def _in_turn(self, session_id: str, function: Callable[[Live], T]) -> T:
-        with self._using(session_id) as live:
+    async def _in_turn(self, session_id: str, function: Callable[[Live], T], counts: bool = True) -> T:
+        """Housekeeping passes `counts=False`, so that it keeps no session from going idle."""
+        with self._using(session_id, counts) as live:
             return await live.in_turn(self.workers, function)
 
     async def _awake(self, session_id: str) -> StoredSession:
@@ -232,8 +233,8 @@ class LocalHub(Hub):
                 finally:  # the journal has whatever could not be saved
                     live.session = None
 
-        with self._logging_faults("snapshot_failed", session=live.id), self._using(live.id, counts=False) as current:
-            await current.in_turn(self.workers, rest)
+        with self._logging_faults("snapshot_failed", session=live.id):
+            await self._in_turn(live.id, rest, counts=False)
 
     async def _keep_house(self) -> None:
         idle, retention = self._storage.idle_seconds, self._storage.retention_seconds
@@ -250,15 +251,11 @@ class LocalHub(Hub):
             if listed.id in self._damaged:
                 continue
             if listed.claimed or listed.id in self._live:  # only the session knows of its newest frame
-                session = await self._awake_unnoticed(listed.id)
+                session = await self._in_turn(listed.id, self._woken, counts=False)
                 if (newest := session.history.last_time or 0) >= before:
                     await self.workers.run(session.touch, newest)
                     continue
             await self.delete(listed.id)
-
-    async def _awake_unnoticed(self, session_id: str) -> StoredSession:
-        with self._using(session_id, counts=False) as live:
-            return await live.in_turn(self.workers, self._woken)
 
 
 def _audience(live: Live | None) -> dict[str, Any]:
