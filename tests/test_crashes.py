@@ -20,7 +20,7 @@ from imaging import case_for, moving_disc, scanned
 from sparsestream import SparseStreamError
 from sparsestream._filters.registry import FILTERS
 from sparsestream_clients import AsyncClient, Client
-from support import COMMAND, field, running, walk
+from support import COMMAND, ROOT, field, running, walk
 
 
 class Restartable(contextlib.ExitStack):
@@ -64,6 +64,16 @@ def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, see
             np.testing.assert_array_equal(session.step(**case.frames[4], seq=4).x, own[4].x)
             with pytest.raises(SparseStreamError, match="other measurements"):
                 session.step(**case.frames[5], seq=4)
+
+
+@pytest.mark.slow
+def test_kernels_give_the_same_bits_whether_compiled_or_loaded_from_the_cache(tmp_path):
+    probe = "from support import field; print(field(is_complex=True).estimates().tobytes().hex())"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    compiled, loaded = (
+        subprocess.check_output([sys.executable, "-c", probe], cwd=ROOT / "tests", env=environment) for _ in range(2)
+    )
+    assert compiled == loaded
 
 
 def test_the_async_client_sees_no_gap_and_no_double_step_across_a_restart(tmp_path):

@@ -13,10 +13,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run without the GIL.
 
-    Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning. numba
-    notices a change only to a kernel's own file: after editing one that others call, run `make clean`.
+    Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning. Every call between kernels
+    is inlined. Otherwise callers share whichever optimised copy was loaded first, and results differ in their last bit
+    from one process to the next.
+
+    numba notices a change only to a kernel's own file: after editing one that others call, run `make clean`.
     """
-    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+    fastmath = {"reassoc", "contract", "nsz"}
+    compile_ = numba.njit(cache=True, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
     return cast(Function, compile_(function))
 
 
