@@ -2,21 +2,18 @@
 
 import sys
 
-from numba.core.dispatcher import Dispatcher
-
 from imaging import filmed, moving_disc, scanned
+from sparsestream._compiled import KERNELS
 from sparsestream._filters.registry import FILTERS
-from sparsestream._sessions.warm_up import warm_up
+from sparsestream._sessions.warm_up import compile_all
 from support import field, walk
 
 
 def signatures():
-    modules = [module for name, module in sys.modules.items() if name.startswith("sparsestream")]
-    kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
-    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+    return {(kernel.__name__, signature) for kernel in KERNELS for signature in kernel.signatures}
 
 
-warm_up(False), warm_up(True)
+compile_all()
 loaded = signatures()
 for is_complex in False, True:
     for name, algorithm in FILTERS.items():

@@ -8,6 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+KERNELS: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
@@ -21,7 +22,13 @@ def kernel(function: Function) -> Function:
     """
     fastmath = {"reassoc", "contract", "nsz"}
     compile_ = numba.njit(cache=True, nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)
-    return cast(Function, compile_(function))
+    KERNELS.append(compile_(function))
+    return cast(Function, KERNELS[-1])
+
+
+def any_compiled() -> bool:
+    """Whether this process has needed a kernel that the cache did not hold."""
+    return any(each.stats.cache_misses for each in KERNELS)
 
 
 @register_jitable  # type: ignore[untyped-decorator]

@@ -1,8 +1,10 @@
 """`sparsestream serve`"""
 
 import contextlib
+import gc
 import signal
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -27,7 +29,8 @@ def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, log
 
     configure(logs, [access.token, access.read_token, storage.store])
     _allow_many_sockets()
-    server, settings = _open(Settings(access, storage, limits, mrd))
+    with _no_collections():
+        server, settings = _open(Settings(access, storage, limits, mrd))
     log(logging.INFO, "loading", note=LOADING, data_dir=settings.storage.data_dir)
     server.prepare()
     echo(f"Serving at {server.url}")
@@ -59,6 +62,17 @@ def _open(settings: Settings) -> tuple["Server", Settings]:
         with contextlib.suppress(InUseError):
             return Server(first, INSTRUMENTS), first
     return Server(second, INSTRUMENTS), second
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Imports make many objects and no garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _allow_many_sockets() -> None:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsestream._filters.base import Filter, P, Params
 from sparsestream._filters.belief import Belief
@@ -69,6 +68,8 @@ def refit(a: LinearMap, y: Array, x: Array, support: Array) -> Array:
     """Least squares on `support`, starting from `x` if the matrix is too large to form."""
     if a.is_small:
         return least_squares(a, y, support)[0]
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to import, and seldom needed
+
     on = np.zeros(len(x))
     on[support] = 1
 

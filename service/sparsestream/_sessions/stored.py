@@ -21,6 +21,7 @@ from sparsestream._sessions.listing import seal_listing
 from sparsestream._sessions.session import Incoming, Session, Standing
 from sparsestream._sessions.setup import Setup, admit, set_up
 from sparsestream._sessions.snapshot import from_snapshot, to_snapshot
+from sparsestream._sessions.warm_up import warm_up
 from sparsestream._store.seal import DamagedError, seal, unseal
 from sparsestream._store.store import FencedError, Kind, Lease, Store
 
@@ -40,6 +41,8 @@ class Moment(NamedTuple):
 class StoredSession(Session):
     def __init__(self, store: Store, lease: Lease, setup: Setup, created: float) -> None:
         super().__init__(lease.id, setup, created)
+        for algorithm in filter(None, (setup.filter, setup.pilot)):
+            warm_up(algorithm.name, setup.problem.dtype.kind == "c")
         self._store, self._lease, self._saving = store, lease, threading.Lock()
         self._saved, self._saved_frames, self._saved_size = 0, 0, 0
         self._since, self._work_ms, self._journalled = 0, 0.0, 0

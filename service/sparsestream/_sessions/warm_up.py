@@ -1,10 +1,12 @@
-"""Compiles every kernel, or loads it from the cache, so that no frame has to wait for that."""
+"""Compiles the kernels, or loads them from the cache, so that no frame has to wait for that."""
 
+import functools
 import gc
 import sys
 
 import numpy as np
 
+from sparsestream._compiled import any_compiled
 from sparsestream._filters.registry import FILTERS
 from sparsestream._protocol.arrays import Array
 from sparsestream._sessions.tracker import Tracker
@@ -13,33 +15,42 @@ _N, _M = 48, 12
 
 
 def get_ready() -> None:
-    """For a process whose job is to serve."""
-    for is_complex in False, True:
-        warm_up(is_complex)
-    gc.collect()
+    """For a process whose job is to serve.
+
+    A new session loads its own kernels from the cache in a moment. Compiling them would take many seconds from the
+    streams that run by then, so if the cache turns out to be empty, all are compiled now.
+    """
+    warm_up("sparse-ep", False)
+    if any_compiled():
+        compile_all()
     gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
     sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
 
 
-def warm_up(is_complex: bool) -> None:
-    """Run each algorithm on a tiny stream that is hard enough to reach its slow paths too."""
-    random = np.random.default_rng(0)
+def compile_all() -> None:
+    for name in FILTERS:
+        warm_up(name, False)
+        warm_up(name, True)
+
+
+@functools.cache
+def warm_up(name: str, is_complex: bool) -> None:
+    """Run an algorithm on a tiny stream that is hard enough to reach its slow paths too."""
+    random, algorithm = np.random.default_rng(0), FILTERS[name]
 
     def draw(*shape: int) -> Array:
         values = random.standard_normal((*shape, 2))
         return values.view(complex)[..., 0] if is_complex else values[..., 0]
 
-    signal, matrix = {"shape": _N, "complex": is_complex}, draw(_M, _N)
-    for name, algorithm in FILTERS.items():
-        if "select" not in algorithm.operators:
-            for kind, y in ("hadamard", draw(6)), ("fourier", draw(6, 8)):
-                tracker = Tracker({"shape": (8, 8), "complex": is_complex}, kind, algorithm=name)
-                for _ in range(2):
-                    tracker.step(y, rows=np.arange(6))
-            continue
-        dense = "dense" in algorithm.operators
-        model = {"noise_std": 0.01, "process_std": 0.1, "initial_std": 1} if algorithm.needs else {}
-        tracker = Tracker(signal, matrix if dense else "select", algorithm=name, model=model, outputs=algorithm.outputs)
-        for count in 1, 1, 2, 5:
-            x = np.r_[draw(count), np.zeros(_N - count)][::-1]
-            tracker.step((matrix @ x if dense else x), support=np.flatnonzero(x))
+    if "select" not in algorithm.operators:
+        for kind, y in ("hadamard", draw(6)), ("fourier", draw(6, 8)):
+            tracker = Tracker({"shape": (8, 8), "complex": is_complex}, kind, algorithm=name)
+            for _ in range(2):
+                tracker.step(y, rows=np.arange(6))
+        return
+    signal, matrix, dense = {"shape": _N, "complex": is_complex}, draw(_M, _N), "dense" in algorithm.operators
+    model = {"noise_std": 0.01, "process_std": 0.1, "initial_std": 1} if algorithm.needs else {}
+    tracker = Tracker(signal, matrix if dense else "select", algorithm=name, model=model, outputs=algorithm.outputs)
+    for count in 1, 1, 2, 5:
+        x = np.r_[draw(count), np.zeros(_N - count)][::-1]
+        tracker.step((matrix @ x if dense else x), support=np.flatnonzero(x))
