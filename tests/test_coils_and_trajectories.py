@@ -5,7 +5,6 @@ import pytest
 
 from imaging import kspace, moving_disc, nudft, scanned, smooth_maps
 from sparsestream import SparseStreamError, Tracker
-from sparsestream._operators.mri import trajectory
 from sparsestream._operators.mri.grid import FourierGrid
 from sparsestream._operators.mri.trajectory import Trajectory
 from sparsestream_clients._instruments.imagers import scanner
@@ -24,9 +23,7 @@ def magnitude_error(stream, algorithm="auto", frames=24):
 
 
 @pytest.mark.parametrize("shape", [(16, 16), (15, 22)])
-@pytest.mark.parametrize("toeplitz", [False, True])
-def test_the_products_are_those_of_the_plain_sum(shape, toeplitz, monkeypatch):
-    monkeypatch.setattr(trajectory, "_TOEPLITZ_PAYS", 0 if toeplitz else np.inf)
+def test_the_products_are_those_of_the_plain_sum(shape):
     maps, x = normal(RANDOM, (3, *shape), True), normal(RANDOM, shape, True)
     points, y = RANDOM.uniform(-0.5, 0.5, (90, 2)) * shape, normal(RANDOM, (3, 90), True)
     scan = Trajectory(FourierGrid(maps), points, np.ones((3, 90), bool), 1.0)

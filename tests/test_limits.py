@@ -97,6 +97,6 @@ def test_the_defaults_take_what_users_bring(tmp_path):
         assert scanner.step(np.fft.fft2(maps)).x.any()
 
 
-def test_a_tall_narrow_scan_is_counted_by_its_transform(client):
-    with pytest.raises(SparseStreamError, match="--max-session-mib"):
-        client.create_session((60_000, 2), "fourier").step(np.ones((60_000, 2)))
+def test_a_tall_narrow_scan_needs_no_matrix_of_its_lines(client):
+    session = client.create_session((65_537, 1), "fourier", algorithm="zero-fill")
+    assert session.step(np.ones((65_537, 1))).x[65_537 // 2, 0] == pytest.approx(65_537**0.5)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Operator(ABC):
     def measure(self, frame: Frame) -> Measurement:
         """Raises `bad_frame` if the frame does not fit this operator."""
 
-    def calibrated(self, frame: Frame, calibration: Any, last: Array | None) -> tuple[Measurement, Any]:
+    def calibrated(self, frame: Frame, calibration: Any, last: Callable[[], Array] | None) -> tuple[Measurement, Any]:
         """`measure`, for an operator that learns about itself from the frame and the `last` estimate's coefficients.
 
         What it has learnt is kept like a filter's state.

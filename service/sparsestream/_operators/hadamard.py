@@ -21,6 +21,8 @@ from sparsestream._protocol.spec import HadamardSpec
 class Patterns(Scan):
     """With `binary`, each reading also holds coefficient 0, the picture's sum, which is not read alone."""
 
+    grid: WalshGrid
+
     def __init__(self, grid: WalshGrid, indices: Array, scale: float, binary: bool) -> None:
         self.grid, self.scale, self.present = grid, scale, np.ones(len(indices), bool)
         self._indices, self._binary, self._shape = indices, binary, grid.roughness.shape
@@ -33,7 +35,7 @@ class Patterns(Scan):
         spectrum = self._gathered(readings)
         if self._binary:
             spectrum[0] += readings.sum()
-        return self.grid.inverse(spectrum.reshape(self._shape))
+        return self.grid.transform(spectrum.reshape(self._shape))
 
     @cached_property
     def coverage(self) -> Array:
@@ -56,7 +58,7 @@ class Patterns(Scan):
             spectrum[0, 0] = np.median(readings.real)
             readings = readings - spectrum[0, 0]
         spectrum.flat[self._indices] = readings
-        return spectrum, self.grid.inverse(spectrum)
+        return spectrum, self.grid.transform(spectrum)
 
     def _gathered(self, values: Array) -> Array:
         spectrum = np.zeros(math.prod(self._shape), values.dtype)

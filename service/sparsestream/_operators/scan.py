@@ -1,6 +1,7 @@
 """What the imaging operators share: a frame is some coefficients of a fast transform of the picture."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_session
 
+Filtering = Callable[[Array], Array]
+
 
 class Grid(ABC):
-    """The orthonormal transform that an instrument samples, for pictures of one shape. It keeps their precision."""
+    """The orthonormal transform T that an instrument samples, for pictures of one shape."""
 
     frequency: tuple[Array, Array]
     """Down and across: each coefficient's, from 0 to 1."""
@@ -20,10 +23,8 @@ class Grid(ABC):
     """The energy of each basis picture's gradient."""
 
     @abstractmethod
-    def transform(self, picture: Array) -> Array: ...
-
-    @abstractmethod
-    def inverse(self, spectrum: Array) -> Array: ...
+    def filter(self, gains: Array, mask: Array) -> Filtering:
+        """picture ↦ mask · Tᴴ (gains · T (mask · picture)), for real `gains` and `mask` in single precision."""
 
 
 class Scan(ABC):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sparsestream._compiled import kernel
-from sparsestream._operators.scan import Grid
+from sparsestream._operators.scan import Filtering, Grid
 from sparsestream._protocol.arrays import Array
 
 
@@ -26,8 +26,8 @@ class WalshGrid(Grid):
         _butterflies(spectrum)
         return spectrum
 
-    def inverse(self, spectrum: Array) -> Array:
-        return self.transform(spectrum)
+    def filter(self, gains: Array, mask: Array) -> Filtering:
+        return lambda picture: mask * self.transform(gains * self.transform(mask * picture))
 
 
 def sign_changes(side: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +45,7 @@ def advance(
         raise NotRoutineError
     try:
         with np.errstate(all="ignore"):  # the result is checked instead
-            has_both = progress.calibration is not None and progress.state is not None
-            last = setup.filter.mean(progress.state) if has_both else None
+            last = None if progress.state is None else partial(setup.filter.mean, progress.state)
             measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
             progress, residual = _step(setup, Progress() if measurement.afresh else progress, measurement, seq, hurried)
             belief = _belief(setup, progress)

@@ -11,6 +11,7 @@ from sparsestream._filters.problem import Problem, build_problem
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.build import build_basis, build_operator, coil_count, matrix_rows, signal_dtype
+from sparsestream._operators.mri.lanes import LANES
 from sparsestream._protocol.errors import bad_session
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.limits import MIB, Limits
@@ -112,8 +113,8 @@ def _check_memory(
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
     n = math.prod(spec.signal.shape)
     numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
-    if coils := coil_count(spec):  # their maps, and a row of the DFT matrix for each line
-        numbers += 6 * coils * n + 2 * spec.signal.shape[0] * measurements // (coils * spec.signal.shape[-1])
+    if coils := coil_count(spec):  # their maps, in whole strips
+        numbers += 6 * coils * spec.signal.shape[0] * max(spec.signal.shape[-1], LANES)
     if spec.operator.kind == "dense":
         numbers += 3 * measurements * n
     if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):

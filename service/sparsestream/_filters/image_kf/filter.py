@@ -139,7 +139,7 @@ def _fit(state: State, scan: Scan, pull: Array, prior: Array, tuning: Tuning) ->
         picture, moved = state.picture + change.value, local_energy(change.value, habits.motion_reach)
         if state.frames >= _SETTLING:
             motion = (1 - _MOTION_RATE) * state.motion + _MOTION_RATE * moved
-    lever = step.filtered(add_penalty(np.zeros_like(picture), picture, -edges), step.scaling())
+    lever = step.solve_roughly(add_penalty(np.zeros_like(picture), picture, -edges))
     return picture, moved if state.frames == _SETTLING - 1 else motion, lever
 
 

@@ -38,16 +38,6 @@ def add_penalty(total: Array, picture: Array, weights: Array) -> Array:
     return total
 
 
-@kernel
-def scale(values: Array, factors: Array) -> Array:
-    """values *= factors. NumPy would first make the real factors complex."""
-    for i in range(len(values)):
-        row, factor = values[i], factors[i]
-        for j in range(len(row)):
-            row[j] *= factor[j]
-    return values
-
-
 def local_energy(picture: Array, reach: float) -> Array:
     """|picture|², averaged over about `reach` pixels in each direction."""
     energy = abs2(picture).T.copy()

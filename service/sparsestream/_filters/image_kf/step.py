@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._compiled import kernel
-from sparsestream._filters.image_kf.stencils import add_penalty, scale
-from sparsestream._operators.scan import Scan
+from sparsestream._filters.image_kf.stencils import add_penalty
+from sparsestream._operators.scan import Filtering, Scan
 from sparsestream._protocol.arrays import Array
+from sparsestream._solvers.linalg import energy
 
 
 class Change(NamedTuple):
@@ -24,57 +25,63 @@ class Change(NamedTuple):
     residual_size: float
 
 
-class Step(NamedTuple):
-    """The normal equations. Every term is over the noise's variance, and in single precision."""
+class Step:
+    """The normal equations. Every term is over the noise's variance, and in single precision.
 
-    scan: Scan
-    resistance: Array
-    """On the grid: the noise over each coefficient's prior variance."""
-    stiffness: Array
-    """For each pixel: large where nothing has been moving."""
-    weights: Array
-    """Of both gradient terms together."""
+    `resistance` is on the grid: the noise over each coefficient's prior variance. `stiffness` is large for a pixel
+    where nothing has been moving. `weights` are those of both gradient terms together.
+    """
+
+    def __init__(self, scan: Scan, resistance: Array, stiffness: Array, weights: Array) -> None:
+        self._scan, self._stiffness, self._weights = scan, stiffness, weights
+        self._resist = scan.grid.filter(resistance, stiffness)
+        roughness = scan.grid.roughness * float(weights.mean())
+        self._scaling = 1 / (scan.pressure + resistance * (energy(stiffness) / stiffness.size) + roughness)
 
     def solve(self, target: Array, start: Change | None, iterations: int) -> Change:
-        """Goes on from `start`, in place, and in its last direction: the equations have changed only a little."""
+        """Goes on from `start` in its last direction, as the equations have changed little. Spoils both arguments."""
         value, seen, direction, before = start or Change(0 * target, 0 * target, 0 * target, np.inf)
-        residual = target.copy() if start is None else target - seen - self.priors(value)
-        scaling = self.scaling()
+        residual = target
+        if start is not None:
+            residual -= seen
+            residual -= self._priors(value)
         # Coils leave many coefficients half measured, and there it pays to precondition for the motion map too.
-        ease = np.minimum(1 / np.sqrt(np.sqrt(self.stiffness)), 1.25) if self.scan.redundant else None
+        ease = np.minimum(1 / np.sqrt(np.sqrt(self._stiffness)), 1.25) if self._scan.redundant else None
+        precondition = self._preconditioner(ease)
         for _ in range(iterations):
-            guess = self.filtered(residual, scaling) if ease is None else self.between(ease, residual, scaling)
+            guess = like(residual, precondition(residual))
             now = float(np.vdot(residual, guess).real)
             if now < 1e-20:
                 break
-            direction *= min(now / before, 1)
-            direction += guess
-            measured, held = like(direction, self.scan.normal(direction)), self.priors(direction)
+            _turn(direction, np.float32(min(now / before, 1)), guess)
+            measured, held = like(direction, self._scan.normal(direction)), self._priors(direction)
             curvature = float((np.vdot(direction, measured) + np.vdot(direction, held)).real)
             length, before = float(np.vdot(direction, residual).real) / curvature, now
             _advance(value, seen, residual, direction, measured, held, np.float32(length))
         return Change(value, seen, direction, before)
 
-    def priors(self, change: Array) -> Array:
+    def solve_roughly(self, target: Array) -> Array:
+        return like(target, self._preconditioner(None)(target))
+
+    def _priors(self, change: Array) -> Array:
         """The equations' left side, without AᴴA."""
-        return add_penalty(self.between(self.stiffness, change, self.resistance), change, self.weights)
+        return add_penalty(like(change, self._resist(change)), change, self._weights)
 
-    def between(self, mask: Array, picture: Array, gains: Array) -> Array:
-        """mask · Tᴴ (gains · T (mask · picture))"""
-        return scale(self.filtered(scale(picture.copy(), mask), gains), mask)
-
-    def scaling(self) -> Array:
-        """The preconditioner: one over the equations' diagonal on the grid."""
-        roughness = self.scan.grid.roughness * float(self.weights.mean())
-        return np.asarray(1 / (self.scan.pressure + self.resistance * float(np.mean(self.stiffness**2)) + roughness))
-
-    def filtered(self, picture: Array, gains: Array) -> Array:
-        return like(picture, self.scan.grid.inverse(scale(self.scan.grid.transform(picture), gains)))
+    def _preconditioner(self, mask: Array | None) -> Filtering:
+        """One over the equations' diagonal on the grid."""
+        return self._scan.grid.filter(self._scaling, np.ones_like(self._stiffness) if mask is None else mask)
 
 
 def like(model: Array, picture: Array) -> Array:
     """`picture` in `model`'s type: a real signal takes the real part of what a complex instrument gives."""
     return np.ascontiguousarray(picture if model.dtype.kind == "c" else picture.real, model.dtype)
+
+
+@kernel
+def _turn(direction: Array, kept: Any, guess: Array) -> None:
+    for i in range(direction.shape[0]):
+        for j in range(direction.shape[1]):
+            direction[i, j] = kept * direction[i, j] + guess[i, j]
 
 
 @kernel

@@ -37,6 +37,11 @@ class Calibration(NamedTuple):
     frames: int
     """Gathered, or else since then."""
 
+    @property
+    def is_due(self) -> bool:
+        """Whether to refine the maps in this frame."""
+        return self.frames <= _EAGER or not self.frames % _PERIOD
+
     def compress(self, samples: Samples) -> Samples:
         return samples if self.mix is None else samples._replace(y=np.tensordot(self.mix, samples.y, 1))
 
@@ -88,15 +93,14 @@ def _bridged(splines: Array, measured: Array, filled: Array, reach: Array) -> Ar
 
 def refined(calibration: Calibration, samples: Samples, grid: FourierGrid, picture: Array) -> Calibration:
     """`picture` has not seen these samples. One that had would have taken the maps' errors into itself."""
-    frames, size = calibration.frames + 1, float(np.abs(picture).max())
-    if not size or (frames > _EAGER and frames % _PERIOD):
-        return calibration._replace(frames=frames)
+    if not (size := float(np.abs(picture).max())):
+        return calibration
     (scan, readings), picture = calibration.compress(samples).scan(grid, size), (picture / size).astype(np.complex64)
     missed = np.nan_to_num(readings) - scan.forward(picture)
     # A large miss is a cut or a jolt, and says little of the coils.
     rate = _RATE / (1 + (np.linalg.norm(missed) / np.linalg.norm(np.nan_to_num(readings)) / _USUAL_MISS) ** 4)
     views = grid.maps * picture + float(rate) * scan.coil_pictures(missed)
-    return calibration._replace(splines=_fitted(views, picture), frames=frames)
+    return calibration._replace(splines=_fitted(views, picture))
 
 
 def _compression(y: Array) -> Array | None:

@@ -1,5 +1,7 @@
 """The operator, with the coils' maps given, or learnt as it goes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sparsestream._operators.base import Measurement, Operator
@@ -46,7 +48,7 @@ class SelfCalibrating(Fourier):
     _built: tuple[Array, FourierGrid] | None = None
 
     def calibrated(
-        self, frame: Frame, calibration: Calibration | None, last: Array | None
+        self, frame: Frame, calibration: Calibration | None, last: Callable[[], Array] | None
     ) -> tuple[Measurement, Calibration | None]:
         samples, afresh = samples_of(frame, self._coils, self._shape), False
         informative = np.nan_to_num(samples.y).any()
@@ -57,8 +59,10 @@ class SelfCalibrating(Fourier):
         elif informative and (calibration is None or calibration.gathered is not None):
             (calibration, samples), afresh = first_guess(samples, calibration, self._shape), True
         elif informative and calibration is not None and last is not None:
-            picture = self.basis.synthesise(last).reshape(self._shape)
-            calibration = refined(calibration, samples, self._grid_of(calibration), picture)
+            calibration = calibration._replace(frames=calibration.frames + 1)
+            if calibration.is_due:
+                picture = self.basis.synthesise(last()).reshape(self._shape)
+                calibration = refined(calibration, samples, self._grid_of(calibration), picture)
         if calibration is None:
             return self._through(samples, self._grid, self._scale, frame), None
         measurement = self._through(calibration.compress(samples), self._grid_of(calibration), 1, frame)

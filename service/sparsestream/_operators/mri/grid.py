@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from sparsestream._operators.scan import Grid, Scan
+from sparsestream._operators.mri.convolution import convolution
+from sparsestream._operators.mri.lanes import LANES, padded
+from sparsestream._operators.scan import Filtering, Grid, Scan
 from sparsestream._protocol.arrays import Array
 
 _NEGLIGIBLE = 1e-2  # of the coils' energy
@@ -23,11 +25,8 @@ class FourierGrid(Grid):
         self.frequency = down[:, None], across
         self.roughness = 4 * (np.sin(np.pi * down / 2)[:, None] ** 2 + np.sin(np.pi * across / 2) ** 2).astype("f4")
 
-    def transform(self, picture: Array) -> Array:
-        return np.asarray(fft.fft2(picture, norm="ortho"))
-
-    def inverse(self, spectrum: Array) -> Array:
-        return np.asarray(fft.ifft2(spectrum, norm="ortho", overwrite_x=True))
+    def filter(self, gains: Array, mask: Array) -> Filtering:
+        return convolution(gains, mask[None])
 
     def combine(self, views: Array) -> Array:
         """The picture that best explains what each coil sees."""
@@ -49,14 +48,13 @@ class FourierGrid(Grid):
         return _fewer(self.maps.reshape(1, len(self.maps), -1)).reshape(-1, *self.maps.shape[1:])
 
     @cached_property
-    def by_line(self) -> Array:
-        """The maps as (H, C, W), so that one matrix product takes the lines of all coils."""
-        return np.ascontiguousarray(self.maps.transpose(1, 0, 2))
+    def by_strip(self) -> Array:
+        return _in_strips(self.maps)
 
     @cached_property
-    def few_by_line(self) -> Array:
+    def few_by_strip(self) -> Array:
         """Whole lines do not mix the columns, and along one column the coils are much alike."""
-        return np.ascontiguousarray(_fewer(self.maps.transpose(2, 0, 1)).transpose(2, 1, 0))
+        return _in_strips(_fewer(self.maps.transpose(2, 0, 1)).transpose(1, 2, 0))
 
     @cached_property
     def _sensitivity(self) -> Array:
@@ -82,6 +80,11 @@ def centred(values: Array, axis: int, inverse: bool = False) -> Array:
     """The orthonormal FFT along one axis, with the origin at index n // 2 on both sides."""
     transform = fft.ifft if inverse else fft.fft
     return np.asarray(fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis))
+
+
+def _in_strips(maps: Array) -> Array:
+    """(strips, C, H, LANES): in the order that a Cartesian scan reads them."""
+    return padded(maps, np.complex64).reshape(*maps.shape[:2], -1, LANES).transpose(2, 0, 1, 3).copy()
 
 
 def _fewer(groups: Array) -> Array:

@@ -1,6 +1,6 @@
 """Cartesian k-space: for each coil, y = fftshift(fft2(ifftshift(map * x), norm="ortho"))[rows].
 
-The readout (axis 1) is whole, so only the lines need transforming, and one matrix product does that for all coils.
+The readout (axis 1) is whole, so a picture is transformed only down its columns, and then the few lines across.
 """
 
 from functools import cached_property
@@ -10,6 +10,8 @@ from scipy import fft
 
 from sparsestream._compiled import kernel
 from sparsestream._operators.mri.grid import CoilScan, FourierGrid, centred, single_scale
+from sparsestream._operators.mri.lanes import LANES, conjugate, load, padded, store
+from sparsestream._operators.mri.strips import new_strip, plan_for, transform
 from sparsestream._protocol.arrays import Array
 
 
@@ -21,25 +23,24 @@ class Lines(CoilScan):
         self.redundant = present.shape[1] > 1
         self._rows, self._whole = rows, bool(present.all())
         self._height = height = grid.maps.shape[1]
-        self._on_grid, self._lines = (rows - height // 2) % height, _dft_rows(rows - height // 2, height)
-        self._back = np.ascontiguousarray(self._lines.conj().T)
+        self._on_grid, self._plan = (rows - height // 2) % height, plan_for(height)
 
     def forward(self, picture: Array) -> Array:
         size = single_scale(picture)
-        readings = centred(self._to_lines(picture * (1 / size), self.grid.by_line), axis=2) * size
+        readings = centred(self._to_lines(picture * (1 / size), self.grid.by_strip), axis=2) * size
         return np.asarray(readings if self._whole else readings * self.present)
 
     def adjoint(self, readings: Array) -> Array:
         size = single_scale(readings)
         return np.asarray(
-            self._from_lines(centred(readings * (1 / size), axis=2, inverse=True), self.grid.by_line) * size
+            self._from_lines(centred(readings * (1 / size), axis=2, inverse=True), self.grid.by_strip) * size
         )
 
     def normal(self, picture: Array) -> Array:
         """To two digits, with as few coils as that takes."""
         if not self._whole:
             return super().normal(picture)
-        return self._from_lines(self._to_lines(picture, self.grid.few_by_line), self.grid.few_by_line)
+        return self._from_lines(self._to_lines(picture, self.grid.few_by_strip), self.grid.few_by_strip)
 
     @cached_property
     def coverage(self) -> Array:
@@ -65,8 +66,7 @@ class Lines(CoilScan):
 
     def coil_pictures(self, readings: Array) -> Array:
         repeats = np.bincount(self._rows)[self._rows, None, None]
-        lines = centred((readings / repeats).astype(np.complex64), axis=2, inverse=True)
-        return np.asarray(self._back @ lines.swapaxes(0, 1))
+        return self._views(centred((readings / repeats).astype(np.complex64), axis=2, inverse=True))
 
     @property
     def density(self) -> Array:
@@ -78,36 +78,66 @@ class Lines(CoilScan):
     def _counts(self) -> Array:
         return np.bincount(self._on_grid, self.present.mean(axis=(1, 2)), self._height)
 
+    def _views(self, lines: Array) -> Array:
+        """(C, H, W): the inverse FFT down each column, of these lines among zeros."""
+        placed = np.zeros_like(self.grid.maps)
+        for row, line in zip(self._rows, lines, strict=True):
+            placed[:, row] += line
+        return centred(placed, axis=1, inverse=True)
+
     def _to_lines(self, picture: Array, maps: Array) -> Array:
-        views = _views(maps, np.ascontiguousarray(picture, np.complex64))
-        return np.asarray(self._lines @ views.reshape(len(views), -1)).reshape(len(self._lines), *maps.shape[1:])
+        if not self._plan.is_quick:
+            return centred(self.grid.maps * picture.astype(np.complex64), axis=1)[:, self._rows].swapaxes(0, 1)
+        return _to_lines(padded(picture, np.complex64), maps, self._on_grid, *self._plan)[..., : picture.shape[1]]
 
     def _from_lines(self, lines: Array, maps: Array) -> Array:
-        views = self._back @ lines.astype(np.complex64, copy=False).reshape(len(lines), maps[0].size)
-        return _combine(maps, views.reshape(maps.shape))
-
-
-def _dft_rows(cycles: Array, height: int) -> Array:
-    """Those rows of the centred, orthonormal DFT matrix."""
-    roots = (np.exp(-2j * np.pi * np.arange(height) / height) / np.sqrt(height)).astype(np.complex64)
-    return np.asarray(roots.take(np.outer(cycles, np.arange(height) - height // 2) % height))
+        if not self._plan.is_quick:
+            return np.asarray(np.sum(self.grid.maps.conj() * self._views(lines), axis=0))
+        return _from_lines(padded(lines, np.complex64), maps, self._on_grid, *self._plan)[:, : lines.shape[2]]
 
 
 @kernel
-def _views(maps: Array, picture: Array) -> Array:
-    views = np.empty_like(maps)
-    for i in range(maps.shape[0]):
-        for coil in range(maps.shape[1]):
-            for j in range(maps.shape[2]):
-                views[i, coil, j] = maps[i, coil, j] * picture[i, j]
-    return views
+def _to_lines(picture: Array, maps: Array, cycles: Array, radices: Array, roots: Array, places: Array) -> Array:
+    """(lines, coils, W): those rows of the centred, orthonormal FFT down each coil's view."""
+    (height, width), coils, norm = picture.shape, maps.shape[1], np.float32(len(picture) ** -0.5)
+    lines = np.empty((len(cycles), coils, width), np.complex64)
+    columns, strip, spare = new_strip(height), new_strip(height), new_strip(height)
+    for left in range(0, width, LANES):
+        for i in range(height):
+            store(columns, i, 0, load(picture, i, left) * norm)
+        for coil in range(coils):
+            sensitivity, out = maps[left // LANES, coil], lines[:, coil]
+            for i in range(height):
+                store(strip, _from_centre(i, height), 0, load(columns, i, 0) * load(sensitivity, i, 0))
+            transform(strip, radices, roots, spare)
+            for line, k in enumerate(cycles):
+                store(out, line, left, load(strip, places[k], 0))
+    return lines
 
 
 @kernel
-def _combine(maps: Array, views: Array) -> Array:
-    picture = np.zeros((maps.shape[0], maps.shape[2]), maps.dtype)
-    for i in range(maps.shape[0]):
-        for coil in range(maps.shape[1]):
-            for j in range(maps.shape[2]):
-                picture[i, j] += np.conj(maps[i, coil, j]) * views[i, coil, j]
+def _from_lines(lines: Array, maps: Array, cycles: Array, radices: Array, roots: Array, places: Array) -> Array:
+    """The adjoint."""
+    (_, coils, width), height, norm = lines.shape, len(roots), np.float32(len(roots) ** -0.5)
+    picture = np.empty((height, width), np.complex64)
+    columns, strip, spare = new_strip(height), new_strip(height), new_strip(height)
+    for left in range(0, width, LANES):
+        columns[:] = 0
+        for coil in range(coils):
+            sensitivity, own = maps[left // LANES, coil], lines[:, coil]
+            strip[:] = 0
+            for line, k in enumerate(cycles):
+                row = height - k if k else 0
+                store(strip, row, 0, load(strip, row, 0) + load(own, line, left))
+            transform(strip, radices, roots, spare)
+            for i in range(height):
+                seen = load(strip, places[_from_centre(i, height)], 0) * conjugate(load(sensitivity, i, 0))
+                store(columns, i, 0, load(columns, i, 0) + seen)
+        for i in range(height):
+            store(picture, i, left, load(columns, i, 0) * norm)
     return picture
+
+
+@kernel
+def _from_centre(row: int, height: int) -> int:
+    return row - height // 2 if row >= height // 2 else row - height // 2 + height

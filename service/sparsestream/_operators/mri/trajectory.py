@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from sparsestream._operators.mri.convolution import convolution
 from sparsestream._operators.mri.grid import CoilScan, FourierGrid, centred, single_scale
+from sparsestream._operators.scan import Filtering
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import needs_extra
 
 _ERROR = 1e-4
 _GAP = 9  # cells
-_TOEPLITZ_PAYS = 0.3  # points for each pixel, from which spreading them costs more than FFTs of twice the side
 
 
 class Nufft:
@@ -59,17 +60,7 @@ class Trajectory(CoilScan):
 
     def normal(self, picture: Array) -> Array:
         """To two digits, with as few coils as that takes."""
-        if not self._whole:
-            return super().normal(picture)
-        if len(self._points) < _TOEPLITZ_PAYS * picture.size:
-            return _gathered(self.grid.few_maps, self._few.adjoint(self._few.forward(self.grid.few_maps * picture)))
-        (height, width), total = self._shape, np.zeros(self._shape, np.complex64)
-        for coil in self.grid.few_maps:  # one at a time fits the cache. The padding's columns need no transform
-            spectrum = fft.fft(fft.fft(coil * picture, 2 * height, axis=0), 2 * width, axis=1)
-            spectrum *= self._toeplitz
-            blurred = fft.ifft(fft.ifft(spectrum, axis=1, overwrite_x=True)[:, :width], axis=0)[:height]
-            total += coil.conj() * blurred
-        return total
+        return self._toeplitz(picture) if self._whole else super().normal(picture)
 
     @cached_property
     def density(self) -> Array:
@@ -128,10 +119,6 @@ class Trajectory(CoilScan):
         return Nufft(self._points, self._shape, len(self.grid.maps))
 
     @cached_property
-    def _few(self) -> Nufft:
-        return Nufft(self._points, self._shape, len(self.grid.few_maps))
-
-    @cached_property
     def _spread(self) -> Array:
         """AᴴA is a convolution. This is its kernel, on a grid of twice the side so that it does not wrap."""
         doubled = Nufft(2 * self._points, tuple(2 * side for side in self._shape), 1)
@@ -139,8 +126,8 @@ class Trajectory(CoilScan):
         return np.asarray(fft.ifftshift(spread))
 
     @cached_property
-    def _toeplitz(self) -> Array:
-        return np.asarray(fft.fft2(self._spread).real, np.complex64)
+    def _toeplitz(self) -> Filtering:
+        return convolution(fft.fft2(self._spread).real, self.grid.few_maps)
 
 
 def _gathered(maps: Array, views: Array) -> Array:

@@ -1,0 +1,120 @@
+"""The FFT down a strip of `LANES` columns, which stays in the processor's nearest cache.
+
+Each butterfly acts on whole rows of the strip. That is several times as fast as SciPy's FFT on a picture, and lets the
+products with the coils' maps be done on the way in and out.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._compiled import kernel
+from sparsestream._operators.mri.lanes import LANES, load, store, times_i
+from sparsestream._protocol.arrays import Array
+
+_LARGEST_PRIME = 256
+
+
+class Plan(NamedTuple):
+    radices: Array
+    roots: Array
+    """exp(−2πi k / n)"""
+    places: Array
+    """The row in which `transform` leaves each frequency."""
+
+    @property
+    def is_quick(self) -> bool:
+        """A prime factor costs as much as it is large. SciPy has a way round that."""
+        return bool(self.radices.max(initial=1) <= _LARGEST_PRIME)
+
+
+@lru_cache(maxsize=32)
+def plan_for(length: int) -> Plan:
+    radices, rest, radix = [], length, 4
+    while rest > 1:
+        if rest % radix:
+            radix = {4: 2, 2: 3}.get(radix, radix + 2)
+        else:
+            radices.append(radix)
+            rest //= radix
+    roots = np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64)
+    return Plan(np.array(radices, np.intp), roots, np.arange(length).reshape(radices).T.flatten())
+
+
+@kernel
+def new_strip(length: int) -> Array:
+    """Zeros, with each row on a cache line of its own."""
+    memory = np.zeros((length + 1) * LANES, np.complex64)
+    skipped = -np.intp(memory.ctypes.data) % (8 * LANES) // 8
+    return memory[skipped : skipped + length * LANES].reshape(length, LANES)
+
+
+@kernel
+def transform(strip: Array, radices: Array, roots: Array, spare: Array) -> None:
+    """In place, not normalised, by decimation in frequency. `spare` is another strip, which it spoils.
+
+    For the inverse, put frequency k in row −k.
+    """
+    span = len(strip)
+    for radix in radices:
+        if radix == 4:
+            _fours(strip, span, roots)
+        elif radix == 2:
+            _twos(strip, span, roots)
+        else:
+            _odds(strip, span, roots, radix, spare)
+        span //= radix
+
+
+@kernel
+def _twos(strip: Array, span: int, roots: Array) -> None:
+    gap, turn = span // 2, len(strip) // span
+    for j in range(gap):
+        for block in range(turn):
+            i = block * span + j
+            a, b = load(strip, i, 0), load(strip, i + gap, 0)
+            store(strip, i, 0, a + b)
+            store(strip, i + gap, 0, (a - b) * roots[j * turn] if j else a - b)
+
+
+@kernel
+def _fours(strip: Array, span: int, roots: Array) -> None:
+    gap, turn = span // 4, len(strip) // span
+    for j in range(gap):
+        once, twice, thrice = roots[j * turn], roots[2 * j * turn], roots[3 * j * turn]
+        for block in range(turn):
+            i = block * span + j
+            a, b = load(strip, i, 0), load(strip, i + gap, 0)
+            c, d = load(strip, i + 2 * gap, 0), load(strip, i + 3 * gap, 0)
+            a, b, c, d = (a + c) + (b + d), a - c - times_i(b - d), (a + c) - (b + d), a - c + times_i(b - d)
+            if j:
+                b, c, d = b * once, c * twice, d * thrice
+            store(strip, i, 0, a)
+            store(strip, i + gap, 0, b)
+            store(strip, i + 2 * gap, 0, c)
+            store(strip, i + 3 * gap, 0, d)
+
+
+@kernel
+def _odds(strip: Array, span: int, roots: Array, radix: int, spare: Array) -> None:
+    """Rows k and −k share a cosine and a sine, so their sum and difference need only real factors."""
+    gap, turn, half, unit = span // radix, len(strip) // span, radix // 2, len(strip) // radix
+    for j in range(gap):
+        for block in range(turn):
+            i = block * span + j
+            total = first = load(strip, i, 0)
+            for k in range(1, half + 1):
+                a, b = load(strip, i + k * gap, 0), load(strip, i + (radix - k) * gap, 0)
+                store(spare, k, 0, a + b)
+                store(spare, radix - k, 0, a - b)
+                total = total + a + b
+            store(strip, i, 0, total)
+            for m in range(1, half + 1):
+                even, odd, angle = first, first - first, 0
+                for k in range(1, half + 1):
+                    angle += m if angle + m < radix else m - radix
+                    even = even + load(spare, k, 0) * roots[angle * unit].real
+                    odd = odd + load(spare, radix - k, 0) * roots[angle * unit].imag
+                store(strip, i + m * gap, 0, (even + times_i(odd)) * roots[m * j * turn])
+                store(strip, i + (radix - m) * gap, 0, (even - times_i(odd)) * roots[(radix - m) * j * turn])
