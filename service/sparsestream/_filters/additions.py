@@ -1,6 +1,7 @@
 """Step 4 of Vaswani's Algorithm 1, which `kf-cs` and `ls-cs` share: test the error, and find additions in it."""
 
 import math
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -49,7 +50,12 @@ def first_support(problem: Problem, params: SupportParams) -> Array:
 def error_threshold(measurement: Measurement, params: SupportParams, fitted: int = 0) -> float:
     """The quantile of χ² that a whitened error's energy passes at the false alarm rate."""
     weight = log_weight(measurement.y.dtype)
-    return float(gammainccinv(weight * max(len(measurement.y) - fitted, 1), params.false_alarm_rate)) / weight
+    return _quantile(weight * max(len(measurement.y) - fitted, 1), params.false_alarm_rate) / weight
+
+
+@lru_cache(maxsize=256)
+def _quantile(shape: float, rate: float) -> float:
+    return float(gammainccinv(shape, rate))
 
 
 def find_additions(a: LinearMap, white: Array, error: Array, support: Array, params: SupportParams) -> Array:

@@ -82,20 +82,31 @@ class KfCs(Filter[KfCsParams, State]):
                 break
             prior = prior.with_support(np.union1d(prior.support, added), variances.initial)
             posterior, error_norm = prior.updated(a, y, noise)
+        return self._with_deletions(state._replace(constant=constant), prior, posterior, measurement, variances)
 
+    def routine_update(self, state: State, measurement: Measurement, variances: Variances) -> State | None:
+        posterior, error_norm = state.gaussian.updated(measurement.a, measurement.y, variances.noise)
+        if not error_norm <= error_threshold(measurement, self.params):
+            return None
+        return self._with_deletions(state, state.gaussian, posterior, measurement, variances)
+
+    def belief(self, state: State) -> Belief:
+        return state.gaussian.belief(self.problem.size)
+
+    def _with_deletions(
+        self, state: State, prior: Reduced, posterior: Reduced, measurement: Measurement, variances: Variances
+    ) -> State:
+        constant = state.constant
         recent = _realign(state.recent, state.gaussian.support, prior.support)
         recent = np.concatenate([recent[1:], posterior.mean[None]])
         kept = ~self._near_zero(recent, posterior)  # step 5
         if not kept.all():
             prior, recent = prior.with_support(prior.support[kept], variances.initial), recent[:, kept]
-            posterior, _ = prior.updated(a, y, noise)  # step 6
+            posterior, _ = prior.updated(measurement.a, measurement.y, variances.noise)  # step 6
             recent[-1] = posterior.mean
-        if params.constant_coefficients != "track":
+        if self.params.constant_coefficients != "track":
             posterior, constant = self._settle_constants(posterior, recent, constant)
         return State(posterior, recent, constant)
-
-    def belief(self, state: State) -> Belief:
-        return state.gaussian.belief(self.problem.size)
 
     def _additions(self, prior: Reduced, a: LinearMap, y: Array, noise: float) -> Array:
         """Steps 4a and 4b. Whitening (8) cancels I - A K, which leaves (7) whitened by Σ_ie."""

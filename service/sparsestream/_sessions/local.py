@@ -223,7 +223,10 @@ class LocalHub(Hub):
 
     async def _save(self, session: StoredSession, moment: Moment) -> None:
         with self._logging_faults("snapshot_failed", session=session.id):
-            await self.workers.run(session.save, moment)
+            if session.setup.is_light and self.store.is_quick:  # on a worker, it would send other frames there too
+                session.save(moment)
+            else:
+                await self.workers.run(session.save, moment)
 
     async def _rest(self, live: Live) -> None:
         def rest(live: Live) -> None:

@@ -21,23 +21,32 @@ _MOST_NEWCOMERS = 3
 
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit | None:
     """None if the plausible coefficients are too many, keep changing, or do not settle."""
-    chosen, w = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0], log_weight(y.dtype)
+    fit = _fit(*prior, a.matrix, a.column_energy, y, noise, log_weight(y.dtype))
+    return fit and Fit._make(fit)
+
+
+@kernel
+def _fit(
+    weight: Array, centre: Array, spread: Array, a: Array, column_energy: Array, y: Array, noise: float, w: float
+) -> tuple[Array, Array, Array, Array, Array, float, float, float] | None:
+    chosen = np.flatnonzero(weight[0] < 1 - _PLAUSIBLE)
     for _ in range(_LOOKS):
         if 0.8 * len(y) < len(chosen) < a.shape[1]:
-            return None
+            break
         settled, seen, blur, residual, misfit, freedom, log_evidence = _settle(
-            a.columns(chosen), y, chosen, *prior, noise, w
+            a[:, chosen].copy(), y, chosen, weight, centre, spread, noise, w
         )
         if not settled:
-            return None
-        *posterior, gain, newcomers = _look_at_rest(
-            chosen, seen, blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
+            break
+        pull = np.conj(np.conj(residual) @ a)
+        posterior, mean, variance, all_seen, all_blur, gain, newcomers = _look_at_rest(
+            chosen, seen, blur, pull, column_energy, freedom / len(y), weight, centre, spread, noise, w
         )
         if not len(newcomers):
-            return Fit._make((*posterior, misfit, freedom, log_evidence + gain))
+            return posterior, mean, variance, all_seen, all_blur, misfit, freedom, log_evidence + gain
         if len(newcomers) > _MOST_NEWCOMERS:
-            return None
-        chosen = np.concatenate([chosen, newcomers])
+            break
+        chosen = np.concatenate((chosen, newcomers))
     return None
 
 

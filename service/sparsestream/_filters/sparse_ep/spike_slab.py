@@ -120,9 +120,9 @@ def _scales(track: Track, a: LinearMap, y: Array) -> tuple[Track, float, float]:
 
 def _prior(track: Track, births: float, widest: float, stated: Variances) -> Mixture:
     frames = max(track.drift, 1.0)
-    variance = track.variance + track.drift * track.steps.variance
     birth, death = min(frames * births / len(track.on), 0.5), frames * track.death_rate
-    return Mixture(*_mixture(track.on, track.mean, variance, stated.initial, track.amplitude, widest, birth, death))
+    moving = track.on, track.mean, track.variance, track.steps.variance, track.drift
+    return Mixture(*_mixture(*moving, stated.initial, track.amplitude, widest, birth, death))
 
 
 def _full_fit(track: Track, widest: float, a: LinearMap, y: Array, stated: Variances, seed: int) -> Fit:
@@ -157,14 +157,13 @@ def _full_fit(track: Track, widest: float, a: LinearMap, y: Array, stated: Varia
 
 
 def _learn(track: Track, fit: Fit, power: float, stated: Variances, routine: bool) -> Track:
-    on, mean, variance = if_on(fit.weight[OFF], fit.mean, fit.variance)
+    on, mean, variance, births, birth_energy, deaths = _turnover(track.on, fit.weight, fit.mean, fit.variance)
     steps = track.steps
     # Once the step sizes have settled, one routine frame in three is enough to keep them up to date.
     due = not routine or track.frames < _SETTLING or track.frames % 3 == 0
     if due and track.drift and math.isnan(stated.process[0]):
         moved, blur = fit.cavity_mean - track.mean, track.variance + fit.cavity_variance
         steps = steps.after(np.minimum(track.on, on), moved, blur, track.drift)
-    births, birth_energy, deaths = _turnover(track.on, on, mean, variance, fit.weight[STAYS])
     rate, counted = max(1 / (track.frames + 1), 0.1), _UNSEEN / max(track.drift, 1.0)
     size = (birth_energy + 0.1 * track.amplitude) / (births + 0.1)
     return Track(
@@ -196,14 +195,16 @@ def if_on(off: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array
 def _mixture(
     on: Array,
     mean: Array,
-    variance: Array,
+    before: Array,
+    step: Array,
+    drift: float,
     stated: Array,
     amplitude: float,
     widest: float,
     birth: float,
     death: float,
 ) -> tuple[Array, Array, Array]:
-    n = len(on)
+    n, variance = len(on), before + drift * step
     weight, centre, spread = np.empty((4, n)), np.zeros((4, 1, n), mean.dtype), np.zeros((4, 1, n))
     frail = np.ones(n)  # the coefficients that die are mostly those near zero
     for i in range(n):
@@ -224,15 +225,18 @@ def _mixture(
 
 
 @kernel
-def _turnover(was: Array, on: Array, mean: Array, variance: Array, stays: Array) -> tuple[float, float, float]:
-    """The number of births, their energy, and the share of coefficients that died."""
+def _turnover(
+    was: Array, weight: Array, mean: Array, variance: Array
+) -> tuple[Array, Array, Array, float, float, float]:
+    """`if_on`; and the number of births, their energy, and the share of coefficients that died."""
+    on, mean, variance = if_on(weight[OFF], mean, variance)
     births = birth_energy = deaths = 0.0
     for i in range(len(on)):
-        born = max(on[i] - stays[i], 0.0)
+        born = max(on[i] - weight[STAYS, i], 0.0)
         births += born
         birth_energy += born * (abs2(mean[i]) + variance[i])
         deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
-    return births, birth_energy, deaths / (was.sum() + 1)
+    return on, mean, variance, births, birth_energy, deaths / (was.sum() + 1)
 
 
 @kernel
