@@ -4,7 +4,7 @@ import socket
 import numpy as np
 import pytest
 
-from sparsestream_clients import AsyncClient, Client, SparseStreamError
+from sparsestream_clients import AsyncClient, Client, SparseStreamError, _client
 from support import assert_close, walk
 
 
@@ -77,3 +77,15 @@ def test_no_server_is_a_fault_worth_retrying():
             client.sessions()
     assert fault.value.retry
     assert "sparsestream serve" in fault.value.message
+
+
+def test_a_handshake_that_times_out_is_tried_again(client, monkeypatch):
+    session, connect = client.create_session(1, "select"), _client.connect
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+
+        def first_into_silence(url, **options):
+            monkeypatch.undo()
+            return connect(f"ws://127.0.0.1:{silent.getsockname()[1]}", **options, open_timeout=0.05)
+
+        monkeypatch.setattr(_client, "connect", first_into_silence)
+        assert session.step([1.0]).seq == 0

@@ -89,3 +89,8 @@ def test_many_coils_are_compressed_and_silence_is_waited_out():
 def test_a_bad_frame_is_refused_with_its_cause(operator, frame, words):
     with pytest.raises(SparseStreamError, match=words):
         Tracker((8, 8), operator).step([1.0], **frame)
+
+
+def test_maps_are_learnt_for_a_picture_two_pixels_wide():
+    tracker, y = Tracker((16, 2), {"kind": "fourier", "coils": 2}), normal(RANDOM, (2, 16, 2), True)
+    assert all(tracker.step(y[:, [row]], rows=[row]).x.any() for row in range(16))

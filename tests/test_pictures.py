@@ -44,7 +44,7 @@ def test_a_video_is_read(tmp_path):
 @pytest.mark.parametrize("content", [b"", b"not a picture"])
 def test_an_unreadable_file_is_named(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
-    with pytest.raises(SparseStreamError, match=f"{name}: expected a video"):
+    with pytest.raises(SparseStreamError, match=f"{name}: expected a (video|whole .np. file)"):
         read_pictures(tmp_path / name)
 
 

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 import scipy.io
 from PIL import Image
+from typer.testing import CliRunner
 
 from imaging import filmed, moving_disc, scanned
 from sparsestream import SparseStreamError
+from sparsestream_clients._cli import app
 from support import COMMAND, assert_close, command, field, walk
 
 
@@ -72,6 +74,16 @@ def test_an_npy_takes_its_operator_from_another_file(replay):
     np.save("y.npy", stacked(case, "y")), np.save("a.npy", case.operator["matrix"])
     replay("y.npy", "--matrix", "a.npy", "--algorithm", "cs", "--model", "noise_std=0.05", output="x.mat")
     assert_close(scipy.io.loadmat("x.mat")["x"], case.estimates("cs", model={"noise_std": 0.05}))
+
+
+@pytest.mark.parametrize(("file", "output"), [("y", "y.cfl"), ("y.hdr", "y.cfl"), ("y.cfl", "A.npy")])
+def test_no_input_is_overwritten(tmp_path, monkeypatch, file, output):
+    monkeypatch.chdir(tmp_path)
+    for name in "y.cfl", "y.hdr", "A.npy":
+        (tmp_path / name).write_text("kept")
+    assert (
+        "nothing is overwritten" in CliRunner().invoke(app, ["replay", file, "--matrix", "A.npy", "-o", output]).output
+    )
 
 
 def test_matlab_is_asked_what_it_leaves_open(replay):
@@ -159,6 +171,12 @@ def test_compare_ranks_against_the_truth_and_cleans_up(replay, url, client, tmp_
     assert ranking(printed) == ["auto", "cs", "kalman"]
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
     assert client.sessions() == []
+
+
+def test_compare_draws_a_built_in_stream_from_its_seed(replay, url):
+    printed = (command("compare", "-a", "cs", "--frames", 3, "--seed", seed, "--url", url) for seed in (1, 1, 2))
+    first, again, other = (re.search(r"cs +(\S+)", table)[1] for table in printed)
+    assert first == again != other
 
 
 def test_compare_scores_on_measurements_that_no_filter_saw(replay, url):

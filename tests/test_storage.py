@@ -1,6 +1,7 @@
 """What a server makes of its folder: damage, idleness, retention, reset, export and import."""
 
 import contextlib
+import json
 import sqlite3
 import time
 
@@ -160,3 +161,13 @@ def test_retention_counts_from_an_import_or_a_reset(tmp_path, stored, monkeypatc
     assert sql(tmp_path, "SELECT id FROM sessions WHERE touched > ? ORDER BY id", time.time() - 600) == [
         (k,) for k in kept
     ]
+
+
+def test_a_resting_session_with_an_array_among_its_parameters_is_listed(tmp_path):
+    case = walk()
+    with serving(tmp_path) as client:
+        client.create_session(case.signal, case.operator, algorithm="kf-cs", params={"initial_support": [1, 4]})
+    with serving(tmp_path) as client:
+        [listed] = httpx.get(f"{client.url}/v1/sessions", trust_env=False).json()["sessions"]
+        shown = json.loads(command("sessions", "show", listed["id"], "--url", client.url))
+    assert listed["params"]["initial_support"] == shown["params"]["initial_support"] == [1, 4]

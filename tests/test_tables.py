@@ -150,6 +150,10 @@ def test_dates_with_no_separators_are_days(read):
     assert read("date,a\n20200130,1\n20200131,2\n20200201,3\n20200203,4\n").seqs.tolist() == [0, 1, 2, 4]
 
 
+def test_compact_timestamps_keep_their_time_of_day(read, written):
+    assert "2024-01-01 12:30:00,2" in written(read("time,a\n20240101T120000,1\n20240101T123000,2\n"))
+
+
 def test_a_long_table_gains_the_rows_that_it_lacked(read, written):
     table = read(LONG)
     np.testing.assert_array_equal(table.quantities[0].readings, [[1.5, 2.5], [NAN, NAN], [1.75, 2.25]])

@@ -135,6 +135,7 @@ class AsyncSession:
 
     async def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint
-        self._socket = await connect(endpoint.stream_url(self.id), **endpoint.socket_options)
+        with _wire.connecting():
+            self._socket = await connect(endpoint.stream_url(self.id), **endpoint.socket_options)
         self._client._streaming.add(self)
         return self._socket

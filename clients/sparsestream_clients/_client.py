@@ -149,7 +149,8 @@ class Session:
 
     def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint
-        opening: ClientConnection = connect(endpoint.stream_url(self.id), **endpoint.socket_options)
-        self._socket = self._exits.enter_context(opening)
+        with _wire.connecting():
+            opening: ClientConnection = connect(endpoint.stream_url(self.id), **endpoint.socket_options)
+            self._socket = self._exits.enter_context(opening)
         self._client._streaming.add(self)
         return self._socket

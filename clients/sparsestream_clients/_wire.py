@@ -79,6 +79,15 @@ class Endpoint:
             raise SparseStreamError("unavailable", message) from error
 
 
+@contextlib.contextmanager
+def connecting() -> Iterator[None]:
+    """A handshake that times out is a passing fault, unlike a reply that does."""
+    try:
+        yield
+    except TimeoutError as error:
+        raise ConnectionError("timed out while connecting") from error
+
+
 class Delivery:
     """One frame on its way. After a passing fault it goes again, numbered so that it cannot count twice."""
 

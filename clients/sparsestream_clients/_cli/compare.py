@@ -35,6 +35,7 @@ def compare(
     from sparsestream_clients._cli.connect import connected
     from sparsestream_clients._compare.contest import Contest, usual_rivals
     from sparsestream_clients._compare.report import FIGURES, plot, standings
+    from sparsestream_clients._files.messages import note
     from sparsestream_clients._files.recording import read_recording
     from sparsestream_clients._files.staging import staged
     from sparsestream_clients._instruments.catalogue import INSTRUMENTS
@@ -42,10 +43,14 @@ def compare(
     if output.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise BadParameter("expected a name that ends in .png, .svg or .pdf", param_hint="--output")
     if source in INSTRUMENTS and not Path(source).is_file():
-        stream, usual = INSTRUMENTS[source].open(), INSTRUMENTS[source].algorithms
+        stream, usual = INSTRUMENTS[source].open(seed=seed), INSTRUMENTS[source].algorithms
     else:
-        stream = read_recording(Path(source), reading).streams[0]
+        stream, *others = read_recording(Path(source), reading).streams
         usual = usual_rivals(stream)
+        if others:
+            note(
+                f"Only the first of {1 + len(others)} quantities or slices is compared. --value-column picks a table's"
+            )
     named = [name.strip() for names in algorithms or [] for name in names.split(",") if name.strip()]
     count = min(frames or stream.length or _BUILT_IN_FRAMES, stream.length or 2**62)
     with staged(output) as draft:

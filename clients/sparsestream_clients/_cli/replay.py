@@ -34,7 +34,8 @@ def replay(
     from sparsestream_clients._instruments.run import estimates_of
 
     paths = {"x": output} if std is None else {"x": output, "std": std}
-    if len({path.resolve() for path in (file, *paths.values())}) <= len(paths):
+    written = {_identity(path) for path in paths.values()}
+    if len(written) < len(paths) or written & {_identity(path) for path in (file, *reading.other_files)}:
         raise BadParameter("expected a file of its own, so that nothing is overwritten", param_hint="--output or --std")
     options: Any = {"algorithm": algorithm, "params": key_values(param, "--param"), "outputs": list(paths)}
     options["model"] = key_values(model, "--model")
@@ -54,3 +55,10 @@ def replay(
         for array, draft in drafts.items():
             write_output(draft, array, [result[array] for result in results], recording, fps)
     echo(terminal.printable(f"Wrote {' and '.join(map(str, paths.values()))}"))
+
+
+def _identity(path: Path) -> Path:
+    """BART names a pair of files by either of them, or by neither suffix."""
+    path = path.resolve()
+    is_half = path.suffix.lower() in (".cfl", ".hdr")
+    return path.with_suffix("") if is_half else path

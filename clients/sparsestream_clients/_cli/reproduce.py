@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
+from sparsestream_clients._cli import terminal
 from sparsestream_clients._cli.options import Seed
 
 
@@ -29,18 +30,14 @@ def reproduce(
     from functools import partial
     from importlib import import_module
 
-    from rich import box
-    from rich.progress import MofNCompleteColumn, Progress
-    from rich.table import Table
-
     from sparsestream_clients._reproduce import report
 
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise BadParameter(f"cannot make {output}: {error.strerror}", param_hint="--output") from None
-    table = Table("paper", "figure", "in the paper", "ours", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn()) as progress:
+    table = terminal.table(["paper", "figure", "in the paper", "ours"], [], [])
+    with terminal.progress() as progress:
         for name in Paper if paper is None else [paper]:
             planned = import_module(f"sparsestream_clients._reproduce.{name}").experiments(quick)
             experiments = [replace(each, trials=min(each.trials, trials or each.trials)) for each in planned]
@@ -51,5 +48,5 @@ def reproduce(
                     for row in report.beside_the_paper(figure, curves):
                         table.add_row(name.title(), *row)
     if table.rows:
-        progress.console.print(table)
+        terminal.console().print(table)
     print(f"The pictures and CSV files are in {output}")

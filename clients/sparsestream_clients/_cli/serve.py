@@ -44,24 +44,24 @@ def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, log
 
 
 def _open(settings: Settings) -> tuple["Server", Settings]:
-    """A second server that is given no folder gets one of its own, named for its port."""
+    """A server that is given no folder takes its port's, so that it finds the same sessions at each start."""
     from platformdirs import user_data_path
 
     from sparsestream._api.server import Server
     from sparsestream._store.sqlite import InUseError
     from sparsestream_clients._instruments.catalogue import INSTRUMENTS
 
-    if settings.storage.data_dir or settings.storage.store or settings.storage.ray:
+    storage, port = settings.storage, settings.access.port
+    if storage.data_dir or storage.store or storage.ray:
         return Server(settings, INSTRUMENTS), settings
-    usual = user_data_path("sparsestream", appauthor=False)
-    folders = usual, usual / f"port-{settings.access.port}"
-    first, second = (replace(settings, storage=replace(settings.storage, data_dir=folder)) for folder in folders)
-    if not settings.access.port:  # nothing could find it again
-        second = settings
-    if not folders[1].exists():
-        with contextlib.suppress(InUseError):
-            return Server(first, INSTRUMENTS), first
-    return Server(second, INSTRUMENTS), second
+    folder = user_data_path("sparsestream", appauthor=False) / ("" if port == Access.port else f"port-{port}")
+    stored = replace(settings, storage=replace(storage, data_dir=folder))
+    try:
+        return Server(stored, INSTRUMENTS), stored
+    except InUseError:
+        if port:
+            raise
+        return Server(settings, INSTRUMENTS), settings  # in memory: nothing could find a second such server again
 
 
 @contextlib.contextmanager

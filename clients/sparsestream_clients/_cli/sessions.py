@@ -35,7 +35,7 @@ def list_sessions(context: Context, url: LaterUrl = None, as_json: AsJson = Fals
     """Every session, oldest first."""
     sessions = _client(context, url).sessions()
     if as_json or not sessions:
-        echo(json.dumps(sessions, indent=2) if as_json else "No sessions.")
+        echo(_as_json(sessions) if as_json else "No sessions.")
         return
     figures = ["frames", "frames/s", "MSE", "p50 ms", "p99 ms"]
     terminal.console().print(terminal.table(["id", "name", "algorithm"], figures, map(_row, sessions)))
@@ -44,7 +44,7 @@ def list_sessions(context: Context, url: LaterUrl = None, as_json: AsJson = Fals
 @app.command()
 def show(context: Context, which: Which, url: LaterUrl = None) -> None:
     """One session and its running metrics, as JSON."""
-    echo(json.dumps(_find(_client(context, url), which).info(), indent=2))
+    echo(_as_json(_find(_client(context, url), which).info()))
 
 
 @app.command()
@@ -108,3 +108,7 @@ def _row(info: dict[str, Any]) -> list[str]:
     figures = metrics["fps"], metrics["mse"], metrics["latency_ms"]["p50"], metrics["latency_ms"]["p99"]
     shown = ["-" if figure is None else f"{figure:.3g}" for figure in figures]
     return [info["id"], info["name"], info["algorithm"], str(metrics["frames"]), *shown]
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, indent=2, default=lambda array: array.tolist())

@@ -74,8 +74,8 @@ class Contest:
                 entrant.scores.append((math.inf, 0.0, 1, math.nan))
                 continue
             guess, reference = _against(estimate.x.ravel(), frame, held)
-            if self.stream.operator.get("coils", 1) > 1 and self.stream.operator.get("coil_maps") is None:
-                guess, reference = np.abs(guess), np.abs(reference)  # learnt maps leave the phase open
+            if self.stream.hides_phase:
+                guess, reference = np.abs(guess), np.abs(reference)
             squares = (float(np.sum(np.abs(values) ** 2)) for values in (guess - reference, reference))
             entrant.scores.append((next(squares), next(squares), reference.size, estimate.latency_ms["compute"]))
 

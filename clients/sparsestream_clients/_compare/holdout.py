@@ -6,7 +6,7 @@ from sparsestream._operators.base import Measurement
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.build import build_operator
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import bad_request
 from sparsestream._protocol.frame import Frame
 from sparsestream._protocol.spec import SessionSpec, session_body
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -18,7 +18,7 @@ class Holdout:
         self._operator = build_operator(spec, Basis(tuple(spec.signal.shape)), None)
         if self._operator.hides_phase:
             expected = "a truth or coil maps, to score k-space against the same coils for all"
-            raise SparseStreamError("bad_request", f"{stream.name}: expected {expected}, got neither")
+            raise bad_request(stream.name, expected, "neither")
         self._kind, self._in_pairs = spec.operator.kind, stream.operator.get("patterns") == "split"
         self._share, self._random = share, np.random.default_rng(seed)
         self._begun = False

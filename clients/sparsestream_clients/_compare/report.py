@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import SparseStreamError
 from sparsestream_clients._compare.contest import Contest, Entrant
+from sparsestream_clients._defaults import COLOURS
 
 FIGURES = "MSE", "NMSE", "dB behind", "p50 ms", "p99 ms"
-_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"  # Okabe and Ito's
 _DASHES = "-", "--", "-.", ":"
 _POINTS = 200
 
@@ -40,7 +40,7 @@ def plot(contest: Contest, path: Path) -> None:
         error, _, count, times = _columns(entrant)
         starts = np.arange(0, len(error), -(-len(error) // _POINTS))
         errors, counts = np.add.reduceat(error, starts), np.add.reduceat(count, starts)
-        scored, colour = counts > 0, _COLOURS[k % len(_COLOURS)]
+        scored, colour = counts > 0, COLOURS[k % len(COLOURS)]
         style = _DASHES[k % len(_DASHES)]
         over_time.plot(starts[scored], errors[scored] / counts[scored], style, color=colour, label=entrant.label)
         if np.isfinite(_mse(entrant)):

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import io
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import SparseStreamError, bad_request
 from sparsestream._protocol.limits import MIB
-from sparsestream_clients._files.messages import check_size, refusal
+from sparsestream_clients._files.messages import check_size
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".hdr")
 _MOST_BYTES = 8192 * MIB
@@ -37,7 +37,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
         raise
     except Exception as error:  # a damaged file fails in each library in many ways
         cause = "Python objects, which are never loaded" if "pickle" in str(error) else f"an error ({error})"
-        raise refusal(path, f"a whole {suffix} file of numbers", cause) from None
+        raise bad_request(path, f"a whole {suffix} file of numbers", cause) from None
 
 
 def write_arrays(path: Path, name: str, array: Array) -> None:
@@ -131,10 +131,10 @@ def _bart(path: Path) -> Array:
     lines = [line.strip() for line in header.read_text("utf-8-sig").splitlines() if line.strip()]
     sides = [*map(int, lines[lines.index("# Dimensions") + 1].split()), *[1] * _BART_AXES][:_BART_AXES]
     if data.stat().st_size != 8 * math.prod(sides):
-        raise refusal(data, f"{8 * math.prod(sides):,} bytes, as its header says", f"{data.stat().st_size:,}")
+        raise bad_request(data, f"{8 * math.prod(sides):,} bytes, as its header says", f"{data.stat().st_size:,}")
     plane = [side for side in sides[:3] if side > 1] if min(sides[:3]) == 1 < sides[2] else sides[:2]
     shape = (sides[_BART_TIME], sides[_BART_COILS], *[*plane, 1][1::-1])
     if math.prod(shape) != math.prod(sides):
         expected = "one slice and one set of maps, with coils along dimension 3 and time along 10"
-        raise refusal(path, expected, f"dimensions {' '.join(map(str, sides))}")
+        raise bad_request(path, expected, f"dimensions {' '.join(map(str, sides))}")
     return np.asarray(np.memmap(data, "<c8", "r", shape=shape))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_request
 from sparsestream_clients._files.containers import is_bart
-from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.variables import Variables, find_variables
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -81,11 +81,11 @@ def _oriented(path: Path, variables: Variables, reading: Reading) -> _Arranged:
             misfits.append(misfit)
     shapes = ", ".join(f"{name} {array.shape}" for name, array in variables.arrays.items())
     if not fitting:
-        raise refusal(path, str(misfits[0]), shapes)
+        raise bad_request(path, str(misfits[0]), shapes)
     if len(fitting) == 2 and not np.array_equal(fitting[0].y, fitting[1].y, equal_nan=True):
         lopsided = kind == "select" and fitting[0].y.ndim == 2 and fitting[0].y.shape[1] > 20 * len(fitting[0].y)
         if is_matlab or lopsided:
-            raise refusal(path, "shapes that show which axis is time", shapes, "Pass --time-axis first or last")
+            raise bad_request(path, "shapes that show which axis is time", shapes, "Pass --time-axis first or last")
     return fitting[0]
 
 
@@ -93,7 +93,7 @@ def _kind(variables: Variables) -> str:
     arrays, y = variables.arrays, variables.arrays["measurements"]
     if (stated := variables.settings.get("operator")) is not None:
         if stated not in _KINDS:
-            raise refusal("operator", " or ".join(_KINDS), repr(stated))
+            raise bad_request("operator", " or ".join(_KINDS), repr(stated))
         return stated
     if "matrix" in arrays:
         return "dense"
@@ -107,14 +107,14 @@ def _kind(variables: Variables) -> str:
 
 def _shape(text: str | None) -> tuple[int, ...] | None:
     if text is not None and not re.fullmatch(r"[1-9]\d{0,8}([x,× ]+[1-9]\d{0,8}){0,3}", text):
-        raise refusal("--shape", "sides such as 64x64", repr(text))
+        raise bad_request("--shape", "sides such as 64x64", repr(text))
     return None if text is None else tuple(map(int, re.findall(r"\d+", text)))
 
 
 def _first_index(arrays: dict[str, Array], reading: Reading, is_matlab: bool) -> int:
     if reading.first_index is not None or not is_matlab or "rows" not in arrays or not arrays["rows"].all():
         return reading.first_index or 0
-    raise refusal("rows", "a 0 among them, as MATLAB counts from 1", "none", "Pass --first-index 0 or 1")
+    raise bad_request("rows", "a 0 among them, as MATLAB counts from 1", "none", "Pass --first-index 0 or 1")
 
 
 def _time_first(arrays: dict[str, Array], kind: str) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The flags that settle what a file leaves open. The readers' messages name them."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
@@ -44,3 +45,9 @@ class Reading(MrdReading):
     first_index: Annotated[int | None, _flag("Arrays: what the rows count from.", min=0, max=1)] = None
 
     basis: Annotated[str, Option(help="Where the signal is sparse: identity, dct, haar, db4, ...")] = "identity"
+
+    @property
+    def other_files(self) -> list[Path]:
+        """What the parts may name, besides arrays in the recording's own file."""
+        parts = self.measurements, self.matrix, self.rows, self.trajectory, self.coil_maps, self.truth
+        return [Path(part) for part in parts if part and (Path(part).is_file() or Path(f"{part}.cfl").is_file())]

@@ -8,9 +8,8 @@ import numpy as np
 from PIL import Image
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import needs_extra
+from sparsestream._protocol.errors import bad_request, needs_extra
 from sparsestream_clients._files.containers import SUFFIXES, write_arrays
-from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.recording import Recording
 
 _MRD = ".h5", ".hdf5", ".mrd"
@@ -24,12 +23,12 @@ def check_output(path: Path, recording: Recording) -> None:
     forms = [".csv", *(suffix for suffix in SUFFIXES if suffix != ".hdr")] + [*_VIDEOS, ".gif", ""] * is_picture
     if suffix not in forms:
         expected = f"a name that ends in {', '.join(filter(None, forms))}" + ", or a folder" * is_picture
-        raise refusal(path, expected, repr(suffix) if suffix else "a folder")
+        raise bad_request(path, expected, repr(suffix) if suffix else "a folder")
     if suffix in _VIDEOS:
         with needs_extra("video", "writing a video"):
             import av  # noqa: F401
     if not suffix and path.exists() and (path.is_file() or not all(map(_is_ours, path.iterdir()))):
-        raise refusal(path, "a new or empty folder", "something that is in the way")
+        raise bad_request(path, "a new or empty folder", "something that is in the way")
 
 
 def write_output(path: Path, name: str, estimates: list[Array], recording: Recording, fps: float) -> None:

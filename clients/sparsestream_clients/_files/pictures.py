@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,8 +9,7 @@ import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import needs_extra
-from sparsestream_clients._files.messages import refusal
+from sparsestream._protocol.errors import bad_request, needs_extra
 
 MOST_FRAMES = 1000
 _PICTURES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".tif", ".tiff", ".webp"}
@@ -21,13 +19,15 @@ def read_pictures(path: Path, size: int | None = None) -> Array:
     """The first frames, in grey, as (T, H, W). With `size`, each is cut to its centre square and scaled to that."""
     try:
         frames = [_fitted(frame, size) for frame in itertools.islice(_frames(path), MOST_FRAMES)]
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, Image.DecompressionBombError) as error:
-        raise refusal(path, "a video, a folder of pictures or an array", f"something unreadable ({error})") from None
+    except (OSError, ValueError, EOFError, Image.DecompressionBombError) as error:
+        raise bad_request(
+            path, "a video, a folder of pictures or an array", f"something unreadable ({error})"
+        ) from None
     shapes = sorted({frame.shape for frame in frames})
     if len(shapes) != 1:
-        raise refusal(path, "pictures of one size (or pass --size)", f"{shapes[:3]}" if shapes else "no pictures")
+        raise bad_request(path, "pictures of one size (or pass --size)", f"{shapes[:3]}" if shapes else "no pictures")
     if not all(np.isfinite(frame).all() for frame in frames):
-        raise refusal(path, "finite values", "NaN or infinity")
+        raise bad_request(path, "finite values", "NaN or infinity")
     return np.array(frames)
 
 
@@ -51,12 +51,12 @@ def _picture(path: Path) -> Iterator[Array]:
 
 
 def _array(path: Path) -> Array:
-    with path.open("rb") as file:
-        loaded = np.load(file)
-        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    from sparsestream_clients._files.containers import read_arrays  # slow to import, and a server lists these streams
+
+    arrays = read_arrays(path)
     stacks = [array for array in arrays.values() if array.ndim == 3 and array.size and array.dtype.kind in "biufc"]
     if len(stacks) != 1:
-        raise refusal(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
+        raise bad_request(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
     return stacks[0]
 
 

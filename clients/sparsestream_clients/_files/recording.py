@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_request
 from sparsestream_clients._files.containers import SUFFIXES, raw_data_group
 from sparsestream_clients._files.measurements import read_measurements
-from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.table import Quantity, Table, read_table
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -38,7 +38,7 @@ def read_recording(path: Path, reading: Reading) -> Recording:
             return Recording([read_measurements(path, reading)])
         table = read_table(path, reading)
     except OSError as error:
-        raise refusal(path, "a file to read", error.strerror or error) from None
+        raise bad_request(path, "a file to read", error.strerror or error) from None
     return Recording([_stream(path, table.seqs, quantity, reading.basis) for quantity in table.quantities], table)
 
 

@@ -13,11 +13,10 @@ from sparsestream._mrd.header import Geometry, read_header
 from sparsestream._mrd.images import image_of, on_recon_grid
 from sparsestream._mrd.messages import Readout, ismrmrd, readout
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import SparseStreamError, bad_request
 from sparsestream._protocol.limits import Limits
 from sparsestream._settings import MrdReading
 from sparsestream_clients._files.containers import check_total
-from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._instruments.stream import Stream
 
 _AT_ONCE = 1024  # readouts
@@ -57,10 +56,10 @@ def read_scan(path: Path, group: str, reading: MrdReading) -> RawScan:
     except SparseStreamError as error:
         raise SparseStreamError(error.code, f"{path}: {error}") from None
     except (OSError, LookupError, TypeError, ValueError) as error:
-        raise refusal(path, "whole ISMRMRD acquisitions", f"an error ({error})") from None
+        raise bad_request(path, "whole ISMRMRD acquisitions", f"an error ({error})") from None
     imaged = sorted({frame.series for frame in frames if frame.head is not None}, key=lambda series: series.key)
     if not imaged:
-        raise refusal(path, "some image data", "only noise, calibration or navigators")
+        raise bad_request(path, "some image data", "only noise, calibration or navigators")
     return RawScan(assembler.geometry, {each: [frame for frame in frames if frame.series is each] for each in imaged})
 
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from sparsestream_clients._files.messages import refusal
+from sparsestream._protocol.errors import bad_request
 
 
 @contextlib.contextmanager
@@ -21,4 +21,4 @@ def staged(path: Path) -> Iterator[Path]:
                     shutil.rmtree(path)
                 written.replace(path if written.is_dir() or path.is_dir() else path.parent / written.name)
     except OSError as error:
-        raise refusal(path, "a place to write", error.strerror or error) from None
+        raise bad_request(path, "a place to write", error.strerror or error) from None

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import brief
+from sparsestream._protocol.errors import bad_request, brief
 from sparsestream_clients._files.containers import is_bart, read_arrays
-from sparsestream_clients._files.messages import refusal
 from sparsestream_clients._files.options import Reading
 
 _KSPACE = "kspace", "ksp", "k_space", "kdata"
@@ -45,7 +44,7 @@ def find_variables(path: Path, reading: Reading) -> Variables:
         spare = [array for array in numeric.values() if not any(array is taken for taken in arrays.values())]
         if len(spare) != 1:
             got = {name: array.shape for name, array in held.items()}
-            raise refusal(path, "an array of numbers named y", brief(got), "Name it with --measurements")
+            raise bad_request(path, "an array of numbers named y", brief(got), "Name it with --measurements")
         arrays["measurements"] = spare[0]
     if not (arrays.keys() & {"matrix", "rows"} or reading.operator or "operator" in short):
         _refuse_unnamed_matrix(path, arrays, held)
@@ -71,7 +70,7 @@ def _refuse_unnamed_matrix(path: Path, arrays: dict[str, Array], held: dict[str,
             and 1 < len(array) < array.shape[1]
         ):
             advice = f"Pass --matrix {name}, or --operator select if it is none"
-            raise refusal(path, "a matrix by a usual name", f"{name!r} of shape {array.shape}", advice)
+            raise bad_request(path, "a matrix by a usual name", f"{name!r} of shape {array.shape}", advice)
 
 
 def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path) -> Array:
@@ -81,14 +80,14 @@ def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path) -> Array
     else:
         other = next((file for file in (Path(wanted), Path(f"{wanted}.cfl")) if file.is_file()), None)
         if other is None:
-            raise refusal(flag, f"a file, or one of {brief(list(held))} in {path.name}", repr(wanted))
+            raise bad_request(flag, f"a file, or one of {brief(list(held))} in {path.name}", repr(wanted))
         arrays = read_arrays(other)
         fitting = [array for name, array in arrays.items() if len(arrays) == 1 or name.lower() in _NAMES[role]]
         if not fitting:
-            raise refusal(other, f"one array, or one named {_NAMES[role][0]}", brief(list(arrays)))
+            raise bad_request(other, f"one array, or one named {_NAMES[role][0]}", brief(list(arrays)))
         array = fitting[0]
         if is_bart(other):  # drop the axes that this part does not have
             array = np.squeeze(array, 1 if role == "truth" else 0) if 1 in array.shape[:2] else array
     if array.dtype.kind not in "biufc":
-        raise refusal(flag, "an array of numbers", f"one of {array.dtype}")
+        raise bad_request(flag, "an array of numbers", f"one of {array.dtype}")
     return array

@@ -35,13 +35,13 @@ INSTRUMENTS: dict[str, Instrument[Stream]] = {
         "A person in a room, from a tenth of the patterns.",
         "hadamard",
         _ON_PICTURES,
-        lambda: imagers.camera(read_pictures(DATA / "walker.npz")),
+        lambda seed=0: imagers.camera(read_pictures(DATA / "walker.npz"), seed=seed),
     ),
     "mri": Instrument(
         "Cardiac MRI",
         "A beating heart, from an eighth of k-space and 8 coils.",
         "fourier",
         _ON_PICTURES,
-        lambda: imagers.scanner(read_pictures(DATA / "cardiac_cine.npz", 128)),
+        lambda seed=0: imagers.scanner(read_pictures(DATA / "cardiac_cine.npz", 128), seed=seed),
     ),
 }

@@ -30,6 +30,11 @@ class Stream:
         sides = "×".join(map(str, self.signal["shape"]))
         return f"{sides} {'nodes' if self.operator['kind'] == 'select' else 'unknowns, ' + self.operator['kind']}"
 
+    @property
+    def hides_phase(self) -> bool:
+        """Learnt maps leave the phase open, so that only magnitudes can be scored."""
+        return bool(self.operator.get("coils", 1) > 1 and self.operator.get("coil_maps") is None)
+
     def options(self, algorithm: str) -> Any:
         return {"algorithm": algorithm, "model": {} if algorithm == "auto" else self.model}
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure as Picture
 
+from sparsestream_clients._defaults import COLOURS
 from sparsestream_clients._reproduce.experiment import AUTO, Curves, Experiment, Figure
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#7f7f7f")
 _MARKERS = "osD^v<>P"
 
 
@@ -34,7 +34,7 @@ def save(figure: Figure, curves: Curves, stem: Path) -> None:
         csv.writer(file).writerows([[figure.x_label, *curves], *zip(figure.x, *curves.values(), strict=True)])
     picture = Picture(figsize=(8.5, 4.4), layout="constrained")
     axes = picture.subplots()
-    for (label, values), colour, marker in zip(curves.items(), itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
+    for (label, values), colour, marker in zip(curves.items(), itertools.cycle(COLOURS), itertools.cycle(_MARKERS)):
         if label in AUTO:
             axes.plot(figure.x, values, "k--", label=label)
         else:

@@ -8,9 +8,9 @@ import socket
 from collections.abc import AsyncIterator
 
 from sparsestream._log import log
-from sparsestream._mrd.messages import CLOSE_MESSAGE, Id, fault, read_body, text_message
+from sparsestream._mrd.messages import CLOSE_MESSAGE, Id, read_body, text_message
 from sparsestream._mrd.scan import Scan
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import SparseStreamError, bad_request
 from sparsestream._protocol.limits import MIB
 from sparsestream._sessions.hub import Hub
 from sparsestream._settings import MrdReading
@@ -84,8 +84,8 @@ async def _read(reader: asyncio.StreamReader, count: int, patience: float = _WIT
             async with asyncio.timeout(patience):
                 more = await reader.read(count - len(data))
         except TimeoutError:
-            raise fault("stream", f"{count - len(data):,} more bytes", f"{patience:g} s of silence") from None
+            raise bad_request("stream", f"{count - len(data):,} more bytes", f"{patience:g} s of silence") from None
         if not more:
-            raise fault("stream", "whole messages and then a close message", "a truncated one")
+            raise bad_request("stream", "whole messages and then a close message", "a truncated one")
         data += more
     return bytes(data)

@@ -42,7 +42,8 @@ class Instrument(Generic[S_co]):
     operator: str
     algorithms: tuple[str, ...]
     """Those that race unless others are chosen."""
-    open: Callable[[], S_co]
+    open: Callable[..., S_co]
+    """Takes an optional `seed`."""
 
 
 Instruments = Mapping[str, Instrument[Source]]

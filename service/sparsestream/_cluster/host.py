@@ -30,6 +30,10 @@ class _Seat:
     exits: contextlib.AsyncExitStack
     expiry: asyncio.TimerHandle | None = None
 
+    def cancel_expiry(self) -> None:
+        if self.expiry is not None:
+            self.expiry.cancel()
+
 
 class Host:
     def __init__(self, name: str, ip: str, limits: Limits, storage: Storage) -> None:
@@ -91,12 +95,12 @@ class Host:
 
     async def leave(self, ticket: str) -> None:
         if (seat := self._seats.pop(ticket, None)) is not None:
+            seat.cancel_expiry()
             await seat.exits.aclose()
 
     def _renew(self, ticket: str) -> None:
         seat = self._seats[ticket]
-        if seat.expiry is not None:
-            seat.expiry.cancel()
+        seat.cancel_expiry()
         seat.expiry = asyncio.get_running_loop().call_later(
             _POLL + _GRACE, lambda: asyncio.create_task(self.leave(ticket))
         )

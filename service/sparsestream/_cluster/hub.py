@@ -57,8 +57,8 @@ class ClusterHub(Hub):
     async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]:
         by_host = defaultdict(list)
         for each in listed:
-            with contextlib.suppress(KeyError):
-                by_host[self._roster.known(each.home) or await self._host_if_any(each.id)].append(each)
+            if (host := self._roster.known(each.home) or await self._host_if_any(each.id)) is not None:
+                by_host[host].append(each)
         parts = await asyncio.gather(*(self._ask(host, "describe", own, trends) for host, own in by_host.items()))
         return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
 
@@ -169,7 +169,9 @@ class ClusterHub(Hub):
         try:
             return await self._host(session_id)
         except SparseStreamError as error:
-            raise error if error.retry else KeyError(session_id) from None
+            if error.retry:
+                raise
+            return None
 
     async def _ask(self, host: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         try:

@@ -8,8 +8,9 @@ import numpy as np
 
 from sparsestream._mrd.header import Geometry
 from sparsestream._mrd.kspace import Cartesian, NonCartesian
-from sparsestream._mrd.messages import Readout, fault, ismrmrd
+from sparsestream._mrd.messages import Readout, ismrmrd
 from sparsestream._mrd.noise import Whitener
+from sparsestream._protocol.errors import bad_request
 from sparsestream._protocol.limits import Limits
 from sparsestream._settings import MrdReading
 
@@ -42,7 +43,7 @@ class Series:
     @property
     def spec(self) -> dict[str, Any]:
         assert self.kspace is not None
-        signal = {"shape": self.kspace.shape, "complex": True}
+        signal = {"shape": self.kspace.shape, "complex": True, "basis": "dct"}
         return {"signal": signal, "operator": {"kind": "fourier", "coils": self.channels}}
 
 
@@ -73,7 +74,7 @@ class Assembler:
             return []
         series = self._series.get(key) or self._new_series(key, len(readout.data))
         if len(readout.data) != series.channels:
-            raise fault("active_channels", f"{series.channels}, as before", len(readout.data))
+            raise bad_request("active_channels", f"{series.channels}, as before", len(readout.data))
         over = [] if self.geometry.segmented else [other for other in series.open if other != time]
         frames = [frame for other in over for frame in self._close(series, other)]
         self._held += _size(readout)
@@ -94,7 +95,7 @@ class Assembler:
 
     def _new_series(self, key: Key, channels: int) -> Series:
         if len(self._series) == _MOST_SERIES:
-            raise fault("scan", f"at most {_MOST_SERIES} slices, contrasts and sets", "more")
+            raise bad_request("scan", f"at most {_MOST_SERIES} slices, contrasts and sets", "more")
         return self._series.setdefault(key, Series(key, channels))
 
     def _close(self, series: Series, time: tuple[int, int]) -> Iterator[ScanFrame]:
@@ -128,15 +129,15 @@ def _size(readout: Readout) -> int:
 def _check(readout: Readout) -> None:
     head = readout.head
     if readout.has(*_COMPRESSED):
-        raise fault("acquisition", "plain samples", "compressed ones, which are not supported")
+        raise bad_request("acquisition", "plain samples", "compressed ones, which are not supported")
     if not (readout.data.size and head.active_channels <= _MOST_CHANNELS):
         got = f"{head.number_of_samples} samples of {head.active_channels}"
-        raise fault("acquisition", f"some samples of 1 to {_MOST_CHANNELS} channels", got)
+        raise bad_request("acquisition", f"some samples of 1 to {_MOST_CHANNELS} channels", got)
     if not np.abs(readout.data.view(np.float32)).max() < 1e30:
-        raise fault("acquisition", "finite samples", "NaN, or one past 1e30")
+        raise bad_request("acquisition", "finite samples", "NaN, or one past 1e30")
     if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
         return
     if head.idx.kspace_encode_step_2:
-        raise fault("acquisition", "a 2D encoding", "a kspace_encode_step_2, of 3D, which is not supported")
+        raise bad_request("acquisition", "a 2D encoding", "a kspace_encode_step_2, of 3D, which is not supported")
     if head.encoding_space_ref:
-        raise fault("acquisition", "the first encoding space", "another, which is not supported")
+        raise bad_request("acquisition", "the first encoding space", "another, which is not supported")

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from sparsestream._mrd.messages import fault
+from sparsestream._protocol.errors import bad_request
 
 _LONGEST_SIDE = 4096
 
@@ -34,7 +34,7 @@ class Geometry(NamedTuple):
 def read_header(xml: bytes) -> Geometry:
     encoding = _parsed(xml).find("{*}encoding")
     if encoding is None:
-        raise fault("header", "an <encoding>", "none")
+        raise bad_request("header", "an <encoding>", "none")
 
     def text(path: str) -> str:
         return (encoding.findtext("{*}" + path.replace("/", "/{*}")) or "").strip()
@@ -46,7 +46,7 @@ def read_header(xml: bytes) -> Geometry:
             value = math.nan
         if not least <= value <= most:
             got = "none" if math.isnan(value) else f"{value:g}"
-            raise fault(f"header, {path}", f"a number from {least:g} to {most:g}", got)
+            raise bad_request(f"header, {path}", f"a number from {least:g} to {most:g}", got)
         return value
 
     def space(name: str, longest: int) -> Space:
@@ -58,15 +58,15 @@ def read_header(xml: bytes) -> Geometry:
         return int(number(f"encodingLimits/{name}", 0, 65535, default))
 
     if number("encodedSpace/matrixSize/z", 0, 65535, 1) > 1 or limit("kspace_encoding_step_2/maximum"):
-        raise fault("header", "a 2D encoding", "a 3D one, which is not supported")
+        raise bad_request("header", "a 2D encoding", "a 3D one, which is not supported")
     if (trajectory := text("trajectory").lower()) == "epi":
-        raise fault("header", "a Cartesian, radial or spiral trajectory", "EPI, which is not supported")
+        raise bad_request("header", "a Cartesian, radial or spiral trajectory", "EPI, which is not supported")
     if text("parallelImaging/multiband/multiband_factor") not in ("", "1"):
-        raise fault("header", "one slice at a time", "simultaneous multi-slice, which is not supported")
+        raise bad_request("header", "one slice at a time", "simultaneous multi-slice, which is not supported")
     encoded, recon = space("encodedSpace", 65535), space("reconSpace", _LONGEST_SIDE)
     is_cartesian = trajectory in ("", "cartesian")
     if is_cartesian and not all(1 / 16 <= a / b <= 16 for a, b in zip(encoded.field_mm, recon.field_mm, strict=True)):
-        raise fault("header", "fields of view of like size", f"{encoded.field_mm} and {recon.field_mm}")
+        raise bad_request("header", "fields of view of like size", f"{encoded.field_mm} and {recon.field_mm}")
     lines = encoded.matrix[0]
     centre = limit("kspace_encoding_step_1/center", lines // 2)
     first, last = limit("kspace_encoding_step_1/minimum", centre), limit("kspace_encoding_step_1/maximum", centre)
@@ -91,10 +91,10 @@ def _parsed(xml: bytes) -> ElementTree.Element:
     # The names that are read are ASCII, so the declared encoding does not matter.
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", xml.decode("utf-8-sig", "replace"))
     if "<!DOCTYPE" in text:
-        raise fault("header", "XML with no DOCTYPE", "one")
+        raise bad_request("header", "XML with no DOCTYPE", "one")
     try:
         return ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError) as error:
-        raise fault(
+        raise bad_request(
             "header", "well-formed XML", f"a fault at (line, column) {getattr(error, 'position', '?')}"
         ) from None

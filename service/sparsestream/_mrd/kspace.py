@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sparsestream._mrd.header import Geometry, side_for
-from sparsestream._mrd.messages import Readout, fault, ismrmrd
+from sparsestream._mrd.messages import Readout, ismrmrd
 from sparsestream._operators.mri.grid import centred
 from sparsestream._protocol.arrays import Array
+from sparsestream._protocol.errors import bad_request
 from sparsestream._protocol.limits import Limits
 from sparsestream._settings import Units
 
@@ -33,7 +34,7 @@ class Cartesian:
         rows = steps + height // 2 - self._geometry.centre_line
         if rows.min() < 0 or rows.max() >= height:
             expected = f"{height} lines around line {self._geometry.centre_line}, as the header says"
-            raise fault("kspace_encode_step_1", expected, f"{steps.min()} to {steps.max()}")
+            raise bad_request("kspace_encode_step_1", expected, f"{steps.min()} to {steps.max()}")
         lines = np.zeros((channels, len(rows), self._width), np.complex64)
         taken = np.zeros(lines.shape[1:], bool)
         for k, readout in enumerate(readouts):
@@ -63,7 +64,7 @@ class NonCartesian:
             fitting = [name for name, scale in scales.items() if 0.8 < reach * scale.max() / (sides.max() / 2) < 1.1]
             if not fitting or not all(np.allclose(scales[name], scales[fitting[0]]) for name in fitting):
                 expected = f"one that reaches 0.5, π or {sides.max() / 2:g}, to show its units (or --mrd-units)"
-                raise fault("trajectory", expected, f"one that reaches {reach:.3g}")
+                raise bad_request("trajectory", expected, f"one that reaches {reach:.3g}")
         self._scale = scales[units or fitting[0]]
 
     def fields(self, readouts: Sequence[Readout]) -> dict[str, Any]:
@@ -77,7 +78,7 @@ def _valid(readout: Readout) -> Array:
     count, head = readout.data.shape[1], readout.head
     valid = (np.arange(count) >= head.discard_pre) & (np.arange(count) < count - head.discard_post)
     if not valid.any():
-        raise fault("acquisition", "some samples that are not discarded", f"none of {count}")
+        raise bad_request("acquisition", "some samples that are not discarded", f"none of {count}")
     return np.asarray(valid)
 
 
@@ -85,7 +86,7 @@ def _in_order(readout: Readout) -> tuple[Array, Array, int]:
     """The samples by rising kx, which of them count, and the one at kx = 0."""
     step, count = -1 if readout.has(ismrmrd.ACQ_IS_REVERSE) else 1, readout.data.shape[1]
     if readout.head.center_sample >= count:
-        raise fault("center_sample", f"one of the {count} samples", readout.head.center_sample)
+        raise bad_request("center_sample", f"one of the {count} samples", readout.head.center_sample)
     return readout.data[:, ::step], _valid(readout)[::step], readout.head.center_sample or count // 2
 
 
@@ -93,6 +94,8 @@ def _path(readouts: Sequence[Readout]) -> tuple[Array, Array]:
     """All samples, and their (ky, kx). A third dimension holds density weights, which are not needed."""
     for readout in readouts:
         if readout.trajectory.shape[1] not in (2, 3) or not np.isfinite(readout.trajectory).all():
-            raise fault("trajectory", "finite kx and ky in each acquisition of a scan that is not Cartesian", "none")
+            raise bad_request(
+                "trajectory", "finite kx and ky in each acquisition of a scan that is not Cartesian", "none"
+            )
     samples = [(each.data[:, valid], each.trajectory[valid, 1::-1]) for each in readouts for valid in [_valid(each)]]
     return np.concatenate([y for y, _ in samples], axis=1), np.concatenate([points for _, points in samples])

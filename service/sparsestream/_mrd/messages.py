@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import SparseStreamError, needs_extra
+from sparsestream._protocol.errors import SparseStreamError, bad_request, needs_extra
 from sparsestream._protocol.limits import MIB
 
 with needs_extra("mri", "MRD"):
@@ -43,10 +43,6 @@ class Readout(NamedTuple):
         return any(self.head.flags >> (flag - 1) & 1 for flag in flags)
 
 
-def fault(what: str, expected: str, got: object) -> SparseStreamError:
-    return SparseStreamError("bad_request", f"{what}: expected {expected}, got {got}")
-
-
 def readout(head: Any, trajectory: Any, data: Any) -> Readout:
     """From a header and the two buffers that follow it."""
     samples, numbers = head.number_of_samples, (np.frombuffer(trajectory, "<f4"), np.frombuffer(data, "<c8"))
@@ -75,8 +71,8 @@ async def read_body(number: int, read: Callable[[int], Awaitable[bytes]]) -> byt
         case Id.CLOSE:
             return b""
         case Id.IMAGE:
-            raise fault("message", "raw data", "an image, which is not supported")
-    raise fault("message", f"an id among {', '.join(str(each.value) for each in Id)}", f"the unknown id {number}")
+            raise bad_request("message", "raw data", "an image, which is not supported")
+    raise bad_request("message", f"an id among {', '.join(str(each.value) for each in Id)}", f"the unknown id {number}")
 
 
 def text_message(text: str) -> bytes:

@@ -10,10 +10,10 @@ from sparsestream._filters.registry import FILTERS
 from sparsestream._mrd.assembler import Assembler, ScanFrame, Series
 from sparsestream._mrd.header import read_header
 from sparsestream._mrd.images import image_of, on_recon_grid
-from sparsestream._mrd.messages import Id, Readout, fault, image_message
+from sparsestream._mrd.messages import Id, Readout, image_message
 from sparsestream._protocol import codec
 from sparsestream._protocol.arrays import to_array
-from sparsestream._protocol.errors import SparseStreamError, brief, suggestion
+from sparsestream._protocol.errors import SparseStreamError, bad_request, brief, suggestion
 from sparsestream._sessions.hub import Hub
 from sparsestream._sessions.session import Incoming
 from sparsestream._settings import MrdReading
@@ -34,12 +34,12 @@ class Scan:
         frames = []
         if isinstance(body, Readout):
             if self._assembler is None:
-                raise fault("message", "the header", "an acquisition before it")
+                raise bad_request("message", "the header", "an acquisition before it")
             frames = await self._hub.workers.run(self._assembler.add, body)
         elif number == Id.CLOSE and self._assembler is not None:
             frames = await self._hub.workers.run(self._assembler.finish)
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER) and self._assembler is not None:
-            raise fault("message", "data after the header", "another header or config")
+            raise bad_request("message", "data after the header", "another header or config")
         elif number == Id.HEADER:
             self._assembler = Assembler(await self._hub.workers.run(read_header, body), self._reading, self._hub.limits)
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT):
@@ -91,11 +91,11 @@ def algorithm_of(config: str) -> str:
         try:
             name = str(json.loads(name).get("parameters", {}).get("config", ""))
         except (ValueError, AttributeError, RecursionError):
-            raise fault("config", 'JSON like {"parameters": {"config": "auto"}}', "something else") from None
+            raise bad_request("config", 'JSON like {"parameters": {"config": "auto"}}', "something else") from None
     name = name.lower().removesuffix(".xml").removesuffix(".json")
     if name in ("", "default", "auto") or name.startswith("<"):
         return "auto"
     names = [each.name for each in FILTERS.values() if "fourier" in each.operators]
     if name not in names:
-        raise fault("config", f"default, or one of {', '.join(names)}", brief(name) + suggestion(name, names))
+        raise bad_request("config", f"default, or one of {', '.join(names)}", brief(name) + suggestion(name, names))
     return name

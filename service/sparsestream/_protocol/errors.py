@@ -52,6 +52,11 @@ class SparseStreamError(Exception):
         return self.message
 
 
+def bad_request(where: object, expected: str, got: object, advice: str = "") -> SparseStreamError:
+    message = f"{where}: expected {expected}, got {got}"
+    return SparseStreamError("bad_request", f"{message}. {advice}" if advice else message)
+
+
 def bad_session(field: str, expected: str, got: object) -> SparseStreamError:
     return SparseStreamError("bad_session", f"{field}: expected {expected}, got {got}")
 

@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Any, Concatenate
 
 from sparsestream._log import log
 from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError, no_session
 from sparsestream._protocol.limits import Limits
+from sparsestream._sessions.chores import Chores
 from sparsestream._sessions.engine import NotRoutineError
 from sparsestream._sessions.hub import Dismissal, Hub, P, Sender, T
 from sparsestream._sessions.listing import Trends, damaged_listing, listing, unseal_listing
@@ -32,18 +33,17 @@ class LocalHub(Hub):
         self._storage, self._home = storage, home
         self._live: dict[str, Live] = {}
         self._damaged: dict[str, SparseStreamError] = {}
-        self._chores: set[asyncio.Task[None]] = set()
+        self._chores = Chores(self.telemetry)
         self.telemetry.awake.set_function(lambda: sum(live.session is not None for live in list(self._live.values())))
 
     def prepare(self) -> None:
         get_ready()
 
     async def open(self) -> None:
-        self._start(self._keep_house())
+        self._chores.start(self._keep_house())
 
     async def close(self) -> None:
-        for chore in self._chores:
-            chore.cancel()
+        self._chores.cancel()
         await self.rest_all()
         await super().close()
 
@@ -96,7 +96,7 @@ class LocalHub(Hub):
         if result is not None and live.viewers:
             asyncio.get_running_loop().call_soon(live.publish, result)  # once the sender has its answer
         if moment is not None and live.session is not None:
-            self._start(self._save(live.session, moment))
+            self._chores.start(self._save(live.session, moment))
         return reply
 
     async def read(
@@ -205,24 +205,8 @@ class LocalHub(Hub):
         is_new = reply.latency_ms is not None
         return reply, session.standing.latest if is_new else None, session.due(self._storage.snapshot_every)
 
-    def _start(self, chore: Coroutine[Any, Any, None]) -> None:
-        self._chores.add(task := asyncio.create_task(chore))
-        task.add_done_callback(self._chores.discard)
-
-    @contextlib.contextmanager
-    def _logging_faults(self, event: str, **fields: object) -> Iterator[None]:
-        """For work that no client waits on. It is tried again in its time."""
-        try:
-            yield
-        except SparseStreamError as error:
-            if error.code != "not_found":
-                self.telemetry.store_faults.inc()
-                log(logging.WARNING, event, None, cause=error.message, **fields)
-        except Exception as error:
-            log(logging.ERROR, event, error, **fields)
-
     async def _save(self, session: StoredSession, moment: Moment) -> None:
-        with self._logging_faults("snapshot_failed", session=session.id):
+        with self._chores.logging_faults("snapshot_failed", session=session.id):
             if session.setup.is_light and self.store.is_quick:  # on a worker, it would send other frames there too
                 session.save(moment)
             else:
@@ -236,7 +220,7 @@ class LocalHub(Hub):
                 finally:  # the journal has whatever could not be saved
                     live.session = None
 
-        with self._logging_faults("snapshot_failed", session=live.id):
+        with self._chores.logging_faults("snapshot_failed", session=live.id):
             await self._in_turn(live.id, rest, counts=False)
 
     async def _keep_house(self) -> None:
@@ -246,7 +230,7 @@ class LocalHub(Hub):
             for live in list(self._live.values()):
                 if live.session is not None and not live.busy and time.monotonic() - live.used > idle:
                     await self._rest(live)
-            with self._logging_faults("expiry_failed"):
+            with self._chores.logging_faults("expiry_failed"):
                 await self._expire(max(time.time() - retention, 0))
 
     async def _expire(self, before: float) -> None:

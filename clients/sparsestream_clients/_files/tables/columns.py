@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import brief
-from sparsestream_clients._files.messages import note, refusal
+from sparsestream._protocol.errors import bad_request, brief
+from sparsestream_clients._files.messages import note
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.cells import Kind, decimal_marks, kind_of, values_of
 from sparsestream_clients._files.tables.grid import INTEL_COLUMNS, Grid, Row
@@ -45,11 +45,11 @@ class Columns:
             return names.index(wanted.casefold())
         if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
             return int(wanted) - 1
-        raise refusal(flag, f"one of {brief(self.header or [])}, or a number from 1 to {len(names)}", repr(wanted))
+        raise bad_request(flag, f"one of {brief(self.header or [])}, or a number from 1 to {len(names)}", repr(wanted))
 
     def refuse(self, column: int, cell: str, expected: str, advice: str = "") -> Exception:
         row = next(row for row in self.rows if row.cells[column] == cell)
-        return refusal(f"{self.grid.at(row)}, {brief(self.name(column))}", expected, brief(cell), advice)
+        return bad_request(f"{self.grid.at(row)}, {brief(self.name(column))}", expected, brief(cell), advice)
 
     def numbers(self, columns: list[int]) -> Array:
         """(rows, columns), with NaN for a gap."""
@@ -82,7 +82,7 @@ def find_columns(grid: Grid, reading: Reading) -> Columns:
     if Kind.NUMBER not in kinds:
         lines = sum(any(row.cells) for row in grid.rows)
         got = ["an empty file", "only a header", "no column of numbers (see --separator)"][min(lines, 2)]
-        raise refusal(grid.source, "rows of readings", got)
+        raise bad_request(grid.source, "rows of readings", got)
     header, start = _header(grid.rows, kinds, reading.header)
     if skipped := [row for row in grid.rows[:start] if row is not header and any(row.cells)]:
         note(f"{grid.source}: skipped {len(skipped)} line(s) above the readings, from {brief(skipped[0].cells)}.")
@@ -179,7 +179,7 @@ def _without_footer(grid: Grid, rows: list[Row]) -> list[Row]:
         if any((row := rows.pop()).cells):
             note(f"{grid.at(row)}: skipped a summary row.")
     if not rows:
-        raise refusal(grid.source, "rows of readings", "only a header")
+        raise bad_request(grid.source, "rows of readings", "only a header")
     return rows
 
 
@@ -190,6 +190,6 @@ def _of_one_width(grid: Grid, rows: list[Row], names: list[str] | None) -> list[
     for row in rows:
         if any(row.cells[width:]) or (grid.separator == "blanks" and len(row.cells) < width):
             advice = "Mark each gap with NaN" if len(row.cells) < width else "Quote any cell that holds the separator"
-            raise refusal(grid.at(row), f"{width} cells", f"{len(row.cells)}: {brief(row.cells)}", advice)
+            raise bad_request(grid.at(row), f"{width} cells", f"{len(row.cells)}: {brief(row.cells)}", advice)
         row.cells[:] = [*row.cells, *[""] * (width - len(row.cells))][:width]
     return rows

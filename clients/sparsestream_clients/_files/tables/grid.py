@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from sparsestream_clients._files.messages import refusal
+from sparsestream._protocol.errors import bad_request
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.cells import CLOCK, DATE, Kind, kind_of
 from sparsestream_clients._files.tables.text import read_text
@@ -44,7 +44,7 @@ def read_grid(path: Path, reading: Reading) -> Grid:
     sample = text if len(text) <= _SAMPLE else text[: max(text.rfind("\n", 0, _SAMPLE), _SAMPLE // 2)]
     separator = {"tab": "\t", "\\t": "\t", "space": " ", None: stated}.get(reading.separator, reading.separator)
     if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
-        raise refusal("--separator", "one character, tab or space", repr(separator))
+        raise bad_request("--separator", "one character, tab or space", repr(separator))
     try:
         if separator in (None, " ") and _is_intel(sample):
             rows = [Row(line, cells.rstrip().split(" ")) for line, cells in enumerate(text.split("\n"), 1)]
@@ -52,7 +52,7 @@ def read_grid(path: Path, reading: Reading) -> Grid:
         splitter = _for_blanks(sample) if separator == " " else separator or _detect(sample, path, reading)
         return Grid(path.name, list(_split(text, splitter, True)), splitter if isinstance(splitter, str) else "blanks")
     except csv.Error as error:
-        raise refusal(path.name, "a table", error, "Look for a quote that is never closed") from None
+        raise bad_request(path.name, "a table", error, "Look for a quote that is never closed") from None
 
 
 def tidy(cell: str) -> str:
@@ -100,7 +100,7 @@ def _detect(sample: str, path: Path, reading: Reading) -> Splitter:
             return ";"
         if not named and reading.decimal is None:
             advice = "Pass --separator , for two columns, or --decimal comma for one"
-            raise refusal(path.name, "a header that shows what its commas are", f"lines like {lines[0]!r}", advice)
+            raise bad_request(path.name, "a header that shows what its commas are", f"lines like {lines[0]!r}", advice)
     splits = {splitter: list(_split(sample, splitter)) for splitter in (*_DELIMITERS, _for_blanks(sample))}
     digits = {splitter: _digits_understood(rows) for splitter, rows in splits.items()}
     enough = 0.8 * max(digits.values())

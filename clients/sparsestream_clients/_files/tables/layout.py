@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._protocol.errors import brief
-from sparsestream_clients._files.messages import note, refusal
+from sparsestream._protocol.errors import bad_request, brief
+from sparsestream_clients._files.messages import note
 from sparsestream_clients._files.tables.cells import Kind, values_of
 from sparsestream_clients._files.tables.columns import TIME_NAME, Columns
 from sparsestream_clients._files.tables.times import is_clock
@@ -42,10 +42,10 @@ def find_layout(table: Columns) -> Layout:
             note(f"{table.grid.source}: no readings are taken from {brief(left)}. Choose with --value-column.")
     if not values or set(values) - set(others):
         got = "none besides its times and nodes"
-        raise refusal(table.grid.source, "a column of readings", got, "See --time-column and --node-column")
+        raise bad_request(table.grid.source, "a column of readings", got, "See --time-column and --node-column")
     if node is not None and not time:
         advice = "Name it with --time-column, or pass --node-column none"
-        raise refusal(table.grid.source, f"a time column beside {brief(table.name(node))}", "none", advice)
+        raise bad_request(table.grid.source, f"a time column beside {brief(table.name(node))}", "none", advice)
     return Layout(time, node, values)
 
 
@@ -62,7 +62,7 @@ def _time(table: Columns) -> list[int]:
         return [days[0], clocks[0]]
     if len(parts := _named(table, _CALENDAR, numeric)) > 1 and not times:
         advice = "Join them into one column, or name one with --time-column and the readings with --value-column"
-        raise refusal(table.grid.source, "the time in one column", [table.name(k) for k in parts], advice)
+        raise bad_request(table.grid.source, "the time in one column", [table.name(k) for k in parts], advice)
     if found := times or _named(table, TIME_NAME, numeric):
         return found[:1]
     if named := _named(table, TIME_NAME, [k for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]):
@@ -96,7 +96,7 @@ def _node(table: Columns, time: list[int]) -> int | None:
             return column
     if len(others) == 1:
         advice = "Pass --node-column none if they are all one node's"
-        raise refusal(table.grid.source, "a column that names the node", "several readings at one time", advice)
+        raise bad_request(table.grid.source, "a column that names the node", "several readings at one time", advice)
     return None
 
 

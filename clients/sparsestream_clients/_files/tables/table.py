@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import brief
-from sparsestream_clients._files.messages import check_size, note, refusal
+from sparsestream._protocol.errors import bad_request, brief
+from sparsestream_clients._files.messages import check_size, note
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.cells import Kind, kind_of, spelt
 from sparsestream_clients._files.tables.columns import Columns, find_columns
@@ -63,14 +63,14 @@ def read_table(path: Path, reading: Reading) -> Table:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"\xd0\xcf\x11\xe0":
-        raise refusal(path, "xlsx or text", "an old or locked Excel file", "Save it as xlsx or CSV")
+        raise bad_request(path, "xlsx or text", "an old or locked Excel file", "Save it as xlsx or CSV")
     is_workbook = magic == b"PK\x03\x04"
     columns = find_columns(read_workbook(path, reading.sheet) if is_workbook else read_grid(path, reading), reading)
     layout = find_layout(columns)
     columns = _without_spacing(columns, layout)
     table = _wide(columns, layout) if layout.node is None else _long(columns, layout, layout.node)
     if np.isnan(table.quantities[0].readings).all():
-        raise refusal(columns.grid.source, "some readings", "only gaps")
+        raise bad_request(columns.grid.source, "some readings", "only gaps")
     return table
 
 
@@ -139,7 +139,7 @@ def _check_repeats(table: Columns, layout: Layout, places: Array) -> None:
             if len(set(zip(places.tolist(), cells, strict=True))) > len(places) - repeats / 10:
                 got = f"several, which {brief(table.name(column))} tells apart"
                 advice = "Give each quantity a column or a file of its own"
-                raise refusal(table.grid.source, "one reading of a node at a time", got, advice)
+                raise bad_request(table.grid.source, "one reading of a node at a time", got, advice)
     note(f"{table.grid.source}: {repeats} reading(s) are averaged with another of the same node and frame.")
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import charset_normalizer
 
+from sparsestream._protocol.errors import bad_request
 from sparsestream._protocol.limits import MIB
-from sparsestream_clients._files.messages import check_size, note, refusal
+from sparsestream_clients._files.messages import check_size, note
 
 MOST_BYTES = 256 * MIB
 _MARKS = {  # UTF-32's first: one of them starts like UTF-16's
@@ -29,11 +30,11 @@ def read_text(path: Path, encoding: str | None) -> str:
     try:
         text = data.decode(encoding) if encoding else _guessed(data, path)
     except LookupError:
-        raise refusal("--encoding", "a name such as utf-8 or cp1252", repr(encoding)) from None
+        raise bad_request("--encoding", "a name such as utf-8 or cp1252", repr(encoding)) from None
     except UnicodeError as error:
-        raise refusal(path, f"text in {encoding}", f"other bytes ({error})", "Name its --encoding") from None
+        raise bad_request(path, f"text in {encoding}", f"other bytes ({error})", "Name its --encoding") from None
     if len(re.findall("[\x01-\x08\x0e-\x1a]", text[:4096])) > 8:
-        raise refusal(path, "a table as text or xlsx, or arrays (npy, npz, mat, h5, cfl)", "another kind of file")
+        raise bad_request(path, "a table as text or xlsx, or arrays (npy, npz, mat, h5, cfl)", "another kind of file")
     return text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -43,7 +44,7 @@ def _bytes(path: Path) -> bytes:
         with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
             data = bytes(file.read(MOST_BYTES + 1))
     except (EOFError, zlib.error) as error:
-        raise refusal(path, "a whole gzip file", f"a damaged one ({error})") from None
+        raise bad_request(path, "a whole gzip file", f"a damaged one ({error})") from None
     check_size(path, len(data), MOST_BYTES, "bytes")
     return data
 
@@ -71,7 +72,7 @@ def _guessed(data: bytes, path: Path) -> str:
         words = b" ".join(dict.fromkeys(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", data[:MIB])))
         best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
         if best is None:
-            raise refusal(path, "UTF-8", "bytes in some other encoding", "Name it with --encoding")
+            raise bad_request(path, "UTF-8", "bytes in some other encoding", "Name it with --encoding")
         encoding, text = best.encoding, data.decode(best.encoding, "replace")
     note(f"{path.name} is not UTF-8, and is read as {encoding}. If names come out wrong, pass --encoding.")
     return text

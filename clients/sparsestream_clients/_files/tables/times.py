@@ -127,7 +127,9 @@ def _respell(table: Columns, columns: list[int], texts: list[str], dates: dict[s
     """As ISO 8601, unless they are already."""
     if is_clock(texts[0]):
         return
-    only_days = len(columns) == 2 or not any(":" in text for text in dates)
+    only_days = len(columns) == 2 or not any(
+        ":" in text or date.hour or date.minute or date.second for text, date in dates.items()
+    )
     for row, text in zip(table.rows, texts, strict=True):
         if not _ISO.match(text):
             row.cells[columns[0]] = str(dates[text].date() if only_days else dates[text])

@@ -8,8 +8,8 @@ from typing import Any
 
 import openpyxl
 
-from sparsestream._protocol.errors import SparseStreamError
-from sparsestream_clients._files.messages import check_size, refusal
+from sparsestream._protocol.errors import SparseStreamError, bad_request
+from sparsestream_clients._files.messages import check_size
 from sparsestream_clients._files.tables.cells import Kind, kind_of, values_of
 from sparsestream_clients._files.tables.grid import Grid, Row, tidy
 from sparsestream_clients._files.tables.text import MOST_BYTES
@@ -24,14 +24,16 @@ def read_workbook(path: Path, sheet: str | None) -> Grid:
     except SparseStreamError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl in many ways
-        raise refusal(path, "an xlsx workbook", f"something unreadable ({error})", "Save it as xlsx or CSV") from None
+        raise bad_request(
+            path, "an xlsx workbook", f"something unreadable ({error})", "Save it as xlsx or CSV"
+        ) from None
     if sheet is not None:
         if sheet not in grids:
-            raise refusal("--sheet", f"one of {list(grids)}", repr(sheet))
+            raise bad_request("--sheet", f"one of {list(grids)}", repr(sheet))
         return grids[sheet]
     tables = [name for name, grid in grids.items() if _has_numbers(grid)] or list(grids)[:1]
     if len(tables) != 1:
-        raise refusal(path, "one sheet of readings", tables, "Choose with --sheet")
+        raise bad_request(path, "one sheet of readings", tables, "Choose with --sheet")
     return grids[tables[0]]
 
 

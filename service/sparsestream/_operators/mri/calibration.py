@@ -73,7 +73,7 @@ def first_guess(samples: Samples, before: Calibration | None, shape: tuple[int, 
     stalled = frames >= _MOST_GATHERED or (earlier and earlier.y.shape == samples.y.shape and reach.min() > 3)
     if not (stalled or near.mean() >= (_MOSTLY if frames < _PATIENT else _HALF)):
         return guess._replace(splines=splines), samples
-    return Calibration(mix, _bridged(splines, measured, filled, 2 * enough), None, 0), samples
+    return Calibration(mix, _bridged(splines, measured, filled, 2 * np.maximum(enough, 1)), None, 0), samples
 
 
 def _bridged(splines: Array, measured: Array, filled: Array, reach: Array) -> Array:
