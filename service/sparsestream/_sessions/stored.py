@@ -26,7 +26,7 @@ from sparsestream._store.seal import DamagedError, seal, unseal
 from sparsestream._store.store import FencedError, Kind, Lease, Store
 
 # A snapshot is due once a replay would take about twenty times as long as writing it.
-_LEAST_REPLAY_MS, _REPLAY_MS_PER_BYTE = 16.0, 4e-5
+_LEAST_REPLAY_MS, _REPLAY_MS_PER_BYTE = 8.0, 4e-5
 _MOST_JOURNALLED = 64 * MIB
 
 
