@@ -3,9 +3,11 @@
 import sys
 
 from imaging import filmed, moving_disc, scanned
+from sparsestream import Tracker
 from sparsestream._compiled import KERNELS
 from sparsestream._filters.registry import FILTERS
 from sparsestream._sessions.warm_up import compile_all
+from sparsestream_clients._instruments.imagers import scanner
 from support import field, walk
 
 
@@ -23,4 +25,6 @@ for is_complex in False, True:
     field(is_complex=is_complex).estimates()
     filmed(moving_disc(steps=6) * (1j if is_complex else 1)).estimates()
     scanned(moving_disc(steps=6), coils=2, complex=is_complex).estimates()
+spokes = scanner(moving_disc(steps=2), coils=2, path="radial")
+Tracker(spokes.signal, spokes.operator).step(**next(spokes.frames()))
 sys.exit("\n".join(map(str, signatures() - loaded)) or 0)

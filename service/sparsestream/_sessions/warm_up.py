@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsestream._compiled import any_compiled
 from sparsestream._filters.registry import FILTERS
+from sparsestream._operators.mri.convolution import convolution
 from sparsestream._protocol.arrays import Array
 from sparsestream._sessions.tracker import Tracker
 
@@ -47,6 +48,7 @@ def warm_up(name: str, is_complex: bool) -> None:
             tracker = Tracker({"shape": (8, 8), "complex": is_complex}, kind, algorithm=name)
             for _ in range(2):
                 tracker.step(y, rows=np.arange(6))
+        convolution(np.ones((2, 2)), np.ones((1, 1, 1), complex))(np.ones((1, 1)))  # a trajectory's, with no finufft
         return
     signal, matrix, dense = {"shape": _N, "complex": is_complex}, draw(_M, _N), "dense" in algorithm.operators
     model = {"noise_std": 0.01, "process_std": 0.1, "initial_std": 1} if algorithm.needs else {}

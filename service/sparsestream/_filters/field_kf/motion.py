@@ -39,8 +39,7 @@ class Motion(NamedTuple):
 
     @property
     def own_step(self) -> Array:
-        step = self.apart + _PATTERN_ERROR * abs2(self.patterns).sum(axis=1)
-        return np.asarray((step + step.mean()) * self.restlessness)  # a quiet node may yet move like the rest
+        return _own_step(self.patterns, self.apart, self.restlessness)
 
     @property
     def shared_step(self) -> Array:
@@ -78,6 +77,16 @@ class Motion(NamedTuple):
 def unknown_motion(size: int, step: float, dtype: np.dtype) -> Motion:
     patterns, never = np.zeros((size, _PATTERNS), dtype), np.zeros(size, dtype)
     return Motion(patterns, np.full(size, step), 0, np.ones(size), np.full(size, 0.3), never, np.ones(3), never[0], 1.0)
+
+
+@kernel
+def _own_step(patterns: Array, apart: Array, restlessness: Array) -> Array:
+    step = apart.copy()
+    for i in range(len(step)):
+        for loading in patterns[i]:
+            step[i] += _PATTERN_ERROR * abs2(loading)
+    own: Array = (step + step.mean()) * restlessness  # a quiet node may yet move like the rest
+    return own
 
 
 @kernel

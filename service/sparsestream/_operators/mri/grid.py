@@ -1,6 +1,7 @@
 """What every MRI scan shares: the Fourier grid, and the coils that see the picture."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +29,10 @@ class FourierGrid(Grid):
     def filter(self, gains: Array, mask: Array) -> Filtering:
         return convolution(gains, mask[None])
 
-    def combine(self, views: Array) -> Array:
+    def combine(self, views: Iterable[Array]) -> Array:
         """The picture that best explains what each coil sees."""
-        return np.asarray(np.sum(self.maps.conj() * views, axis=0) / np.maximum(self._sensitivity, 1e-6))
+        total = sum(coil.conj() * view for coil, view in zip(self.maps, views, strict=True))
+        return np.asarray(total / np.maximum(self._sensitivity, 1e-6))
 
     @cached_property
     def leak(self) -> Array:
@@ -76,10 +78,12 @@ class CoilScan(Scan):
         """Samples for each coefficient of the grid."""
 
 
-def centred(values: Array, axis: int, inverse: bool = False) -> Array:
-    """The orthonormal FFT along one axis, with the origin at index n // 2 on both sides."""
-    transform = fft.ifft if inverse else fft.fft
-    return np.asarray(fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis))
+def centred(values: Array, axis: int | tuple[int, int], inverse: bool = False) -> Array:
+    """The orthonormal FFT along one axis or two, with the origin at index n // 2 on both sides."""
+    transform = fft.ifftn if inverse else fft.fftn
+    return np.asarray(
+        fft.fftshift(transform(fft.ifftshift(values, axis), axes=axis, norm="ortho", overwrite_x=True), axis)
+    )
 
 
 def _in_strips(maps: Array) -> Array:

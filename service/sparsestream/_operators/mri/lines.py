@@ -62,7 +62,7 @@ class Lines(CoilScan):
         """`held` is k-space, as (C, H, W)."""
         kspace = np.zeros(self.grid.maps.shape, complex) if held is None else held.copy()
         kspace[:, self._rows] = np.where(self.present, readings, kspace[:, self._rows].swapaxes(0, 1)).swapaxes(0, 1)
-        return kspace, self.grid.combine(centred(centred(kspace, axis=1, inverse=True), axis=2, inverse=True))
+        return kspace, self.grid.combine(centred(coil, (0, 1), inverse=True) for coil in kspace)
 
     def coil_pictures(self, readings: Array) -> Array:
         repeats = np.bincount(self._rows)[self._rows, None, None]

@@ -95,10 +95,10 @@ class Trajectory(CoilScan):
         """`held` is k-space, as (C, H, W). It is moved towards the readings, where they lie."""
         views = np.zeros(self.grid.maps.shape, complex)
         if held is not None:
-            views = centred(centred(held, axis=1, inverse=True), axis=2, inverse=True)
+            views = centred(held, (1, 2), inverse=True)
         size = single_scale(views) + single_scale(readings)
         views += size * self.coil_pictures(readings / size - self._nufft.forward(views / size) * self.present)
-        return centred(centred(views, axis=1), axis=2), self.grid.combine(views)
+        return centred(views, (1, 2)), self.grid.combine(views)
 
     def coil_pictures(self, readings: Array) -> Array:
         """Gridding, with each sample weighted by how few others are near. Its length leaves the least error."""
