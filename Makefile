@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all test-cluster lint bench pins clean kernels
+.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling pins clean kernels
 
 demo: $(READY)
 	$(BIN)/sparsestream demo $(ARGS)
@@ -24,21 +24,27 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# A peer that cannot be installed is named and skipped.
 bench: $(READY)
-	$(BIN)/python benchmarks/round_trip.py
-	$(BIN)/python benchmarks/imaging.py
-	$(BIN)/python benchmarks/service.py
+	-$(BIN)/pip install --quiet --constraint constraints.txt --group bench
+	$(BIN)/python benchmarks/against_peers.py $(ARGS)
+
+bench-service: $(READY)
+	$(BIN)/python benchmarks/service.py $(ARGS)
+
+bench-scaling: $(READY)
+	$(BIN)/python benchmarks/scaling.py $(ARGS)
 
 pins: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--all-extras --group dev pyproject.toml --output-file constraints.txt
+		--all-extras --group dev --group bench pyproject.toml --output-file constraints.txt
 
 clean:
 	find service clients tests benchmarks -name __pycache__ -prune -exec rm -r {} +
 
 # Once, before the tests' processes would all compile them into one cache.
 kernels: $(READY)
-	$(BIN)/python -c "from sparsestream._sessions.warm_up import get_ready; get_ready()"
+	$(BIN)/python -c "from sparsestream._sessions.warm_up import compile_all; compile_all()"
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -1,4 +1,4 @@
-"""What the benchmarks share: servers in their own processes, timed round trips, and the peer."""
+"""What the benchmarks share: servers in their own processes, and timed runs."""
 
 import contextlib
 import itertools
@@ -6,17 +6,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from sparsestream_clients import Client
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
 COMMAND = Path(sys.executable).with_name("sparsestream")
+
+
+class Run(NamedTuple):
+    estimates: np.ndarray
+    seconds: np.ndarray
 
 
 @contextlib.contextmanager
@@ -44,29 +48,26 @@ def take(stream: Stream, count: int) -> list[FrameFields]:
     return list(itertools.islice(stream.frames(), count))
 
 
-def round_trips(client: Client, stream: Stream, algorithm: str, frames: list[FrameFields]) -> tuple[Any, Any]:
-    """The estimates and the seconds that each took, sent as an instrument would: with no truth."""
-    session = client.create_session(stream.signal, stream.operator, **stream.options(algorithm))
-    withheld = ("truth",) if algorithm == "genie" else ("truth", "support")
+def timed(step: Callable[[FrameFields], np.ndarray], frames: Sequence[FrameFields]) -> Run:
     estimates, seconds = [], []
     for frame in frames:
-        sent = {key: value for key, value in frame.items() if key not in withheld}
         began = time.perf_counter()
-        estimates.append(session.step(**sent).x)
+        estimate = step(frame)
         seconds.append(time.perf_counter() - began)
+        estimates.append(np.array(estimate))
+    return Run(np.array(estimates), np.array(seconds))
+
+
+def round_trips(client: Client, stream: Stream, algorithm: str, frames: Sequence[FrameFields]) -> Run:
+    """Sent as an instrument would send them: with no truth."""
+    session = client.create_session(stream.signal, stream.operator, **stream.options(algorithm))
+    withheld = ("truth",) if algorithm == "genie" else ("truth", "support")
+    sent = [{key: value for key, value in frame.items() if key not in withheld} for frame in frames]
+    run = timed(lambda frame: session.step(**frame).x, sent)
     session.delete()
-    return np.array(estimates), np.array(seconds)
+    return run
 
 
-def cvxpy_lasso(stream: Stream, frames: list[FrameFields]) -> tuple[Any, Any]:
-    """The lasso on each frame alone, in process, compiled once and warm-started."""
-    matrix = stream.operator["matrix"]
-    x, y = cp.Variable(matrix.shape[1]), cp.Parameter(len(matrix))
-    cost = cp.sum_squares(matrix @ x - y) / 2 + 1.5 * stream.model["noise_std"] * cp.norm1(x)
-    problem, estimates, seconds = cp.Problem(cp.Minimize(cost)), [], []
-    for frame in frames:
-        began, y.value = time.perf_counter(), frame["y"]
-        problem.solve(solver=cp.CLARABEL, warm_start=True)
-        seconds.append(time.perf_counter() - began)
-        estimates.append(x.value)
-    return np.array(estimates), np.array(seconds)
+def resident_megabytes(pid: int) -> float:
+    line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmRSS"))
+    return int(line.split()[1]) * 1024 / 1e6

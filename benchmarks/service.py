@@ -1,18 +1,61 @@
-"""The service with durability on: under load, over a long run, and after a crash. Each beside the echo, or a start."""
+"""The service with durability on: alone, under load, over a long run, and after a crash."""
 
 import argparse
 import itertools
+import os
+import subprocess
+import sys
 import tempfile
 import threading
 import time
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 
 import httpx
 import numpy as np
 
-from harness import process, serve
+from harness import COMMAND, process, resident_megabytes, serve
 from senders import Sender, echoing, paced, walkers
 from sparsestream_clients import Client
+
+
+def steady() -> None:
+    """One sender that waits for each reply, in turns with the echo so that both see the same load on the machine.
+
+    With every process held to one core, no time goes to waking another, which is slow in a virtual machine.
+    """
+    cores = os.sched_getaffinity(0)
+    for label, allowed in ("on one core", {min(cores)}), ("on any core", cores):
+        os.sched_setaffinity(0, allowed)  # the servers inherit it
+        with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+            [sender] = walkers(client, url, 1)
+            with echoing() as echo:
+                both = sender, Sender(echo, "echo", sender.messages)
+                seconds = np.array([[[each.round_trip() for _ in range(300)] for each in both] for _ in range(20)])
+        ours, floor = (1e3 * np.percentile(seconds[:, k], [50, 99]) for k in range(2))
+        print(f"A round trip {label}: p50 {ours[0]:.2f} ms, {ours[0] / floor[0]:.1f} times the echo's {floor[0]:.2f}")
+        print(f"  Its p99 is {ours[1] / ours[0]:.1f} times its p50, and the echo's {floor[1] / floor[0]:.1f} times")
+
+
+def start() -> None:
+    """Python's bytecode and the kernels are cached by the first start, which the median leaves out."""
+
+    def median_seconds(job: Callable[[], object]) -> float:
+        return float(np.median(timeit.repeat(job, number=1, repeat=7)))
+
+    def run(*command: object) -> object:
+        return subprocess.run(list(map(str, command)), check=True, capture_output=True)
+
+    ready = []
+    for _ in range(7):
+        began = time.perf_counter()
+        with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+            client.sessions()
+            ready.append(time.perf_counter() - began)
+    libraries = median_seconds(lambda: run(sys.executable, "-c", "import fastapi, numba, scipy.linalg, uvicorn"))
+    print(f"--help answers in {median_seconds(lambda: run(COMMAND, '--help')):.2f} s")
+    print(f"A server answers {np.median(ready):.1f} s after its start; importing its libraries takes {libraries:.1f} s")
 
 
 def load() -> None:
@@ -80,7 +123,7 @@ def restart() -> None:
     print(f"After kill -9, 200 sessions have each answered in {whole:.1f} s; an empty server starts in {empty:.1f} s")
 
 
-def soak(frames: int) -> None:
+def soak(frames: int = 1_000_000) -> None:
     with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (server, url), Client(url) as client:
         [sender] = walkers(client, url, 1)
         for tenth in range(1, 11):
@@ -90,16 +133,16 @@ def soak(frames: int) -> None:
                 waiting = 50
                 while waiting := waiting - sender.receive():
                     pass
-            resident = int(Path(f"/proc/{server.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+            resident = resident_megabytes(server.pid)
             stored = sum(file.stat().st_size for file in Path(folder).iterdir()) / 1e6
             print(f"After {tenth * frames // 10:,} frames: {resident:.1f} MB in memory, {stored:.0f} MB on disk")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["load", "journal", "page", "restart", "soak"])
-    parser.add_argument("--frames", type=int, default=1_000_000, help="of the soak")
-    arguments = parser.parse_args()
-    parts = {"load": load, "journal": journal, "page": page, "restart": restart, "soak": lambda: soak(arguments.frames)}
-    for part in arguments.parts:
-        parts[part]()
+    parts = {part.__name__: part for part in (steady, start, load, journal, page, restart, soak)}
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all but the soak")
+    for name in parser.parse_args().parts or list(parts)[:-1]:
+        if name not in parts:
+            parser.error(f"expected some of {', '.join(parts)}, got {name}")
+        parts[name]()

@@ -1,0 +1,166 @@
+"""What a user would run in place of the service: in process, set up once, and warm-started where that is offered."""
+
+import contextlib
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harness import Run, timed
+from sparsestream_clients._instruments.stream import FrameFields, Stream
+
+Frames = Sequence[FrameFields]
+_BART_PENALTIES = {"wavelets": "W", "variation": "T"}
+
+
+class Peer(NamedTuple):
+    name: str
+    needs: str
+    """A module, or a program."""
+    run: Callable[..., Run]
+    """Takes the stream, its frames, the first of them that is scored, and the settings. It may leave out the others."""
+    choices: Mapping[str, Sequence[Any]]
+    """For each setting. A search of many starts from the first of each."""
+
+    @property
+    def is_installed(self) -> bool:
+        return bool(importlib.util.find_spec(self.needs) or shutil.which(self.needs))
+
+
+def _refitted(matrix: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Takes the lasso's bias out, by least squares on its support."""
+    on, refitted = np.flatnonzero(np.abs(x) > 1e-3 * np.abs(x).max()), np.zeros_like(x)
+    refitted[on] = np.linalg.solve(matrix[:, on].T @ matrix[:, on], y @ matrix[:, on])
+    return refitted
+
+
+def _cvxpy(stream: Stream, frames: Frames, first: int, weight: float, solver: str, refit: bool) -> Run:
+    import cvxpy as cp
+
+    matrix = stream.operator["matrix"]
+    x, y = cp.Variable(matrix.shape[1]), cp.Parameter(len(matrix))
+    cost = cp.sum_squares(matrix @ x - y) / 2 + weight * stream.model["noise_std"] * cp.norm1(x)
+    problem = cp.Problem(cp.Minimize(cost))
+
+    def step(frame: FrameFields) -> np.ndarray:
+        y.value = frame["y"]
+        problem.solve(solver=solver, warm_start=True)
+        return _refitted(matrix, frame["y"], x.value) if refit else x.value
+
+    return timed(step, frames[first - 1 :])
+
+
+def _scikit_learn(stream: Stream, frames: Frames, first: int, weight: float, tolerance: float, refit: bool) -> Run:
+    from sklearn import config_context
+    from sklearn.linear_model import Lasso
+
+    matrix = np.asfortranarray(stream.operator["matrix"])
+    alpha = weight * stream.model["noise_std"] / len(matrix)
+    lasso = Lasso(alpha, fit_intercept=False, warm_start=True, tol=tolerance)
+
+    def step(frame: FrameFields) -> np.ndarray:
+        x = lasso.fit(matrix, frame["y"], check_input=False).coef_
+        return _refitted(matrix, frame["y"], x) if refit else x
+
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        return timed(step, frames)
+
+
+def _filterpy(stream: Stream, frames: Frames, first: int, process: float, shared: float = 0) -> Run:
+    """A Kalman filter on every unknown. `shared` is the part of a step's variance that all of them take together."""
+    from filterpy.kalman import predict, update
+
+    [n], model = stream.signal["shape"], stream.model
+    x, covariance = np.full(n, model.get("initial_mean", 0.0)), model["initial_std"] ** 2 * np.eye(n)
+    steps = (process * model["process_std"]) ** 2 * ((1 - shared) * np.eye(n) + shared)
+    matrix = stream.operator.get("matrix", np.eye(n))
+
+    def step(frame: FrameFields) -> np.ndarray:
+        nonlocal x, covariance
+        x, covariance = predict(x, covariance, Q=steps)
+        if len(y := frame["y"]):
+            noise, rows = model["noise_std"] ** 2 * np.eye(len(y)), frame.get("rows", slice(None))
+            x, covariance = update(x, covariance, y, noise, matrix[rows])
+        return x
+
+    return timed(step, frames)
+
+
+def _kspaces(stream: Stream, frames: Frames, window: int) -> Iterator[np.ndarray]:
+    """For each frame, the newest copy of every line that the last `window` frames hold."""
+    for t in range(len(frames)):
+        kspace = np.zeros_like(stream.operator["coil_maps"])
+        for frame in frames[max(t + 1 - window, 0) : t + 1]:
+            kspace[:, frame["rows"]] = frame["y"]
+        yield kspace
+
+
+def _sigpy(stream: Stream, frames: Frames, first: int, window: int, weight: float, iterations: int) -> Run:
+    """Each frame starts from the last one's picture. The step size is given, which saves a power iteration."""
+    from sigpy.mri.app import L1WaveletRecon
+
+    maps = stream.operator["coil_maps"]
+    picture = np.zeros_like(maps[0])
+
+    def step(frame: FrameFields) -> np.ndarray:
+        nonlocal picture
+        picture = L1WaveletRecon(
+            frame["y"], maps, weight, x=picture, max_iter=iterations, alpha=1, show_pbar=False
+        ).run()
+        return picture
+
+    return timed(step, [{"y": kspace} for kspace in _kspaces(stream, frames, window)])
+
+
+def _bart(stream: Stream, frames: Frames, first: int, window: int, penalty: str, weight: float, iterations: int) -> Run:
+    """`pics` on every frame in one process, so that they share the cost of starting it."""
+    maps, kspace = stream.operator["coil_maps"], np.array(list(_kspaces(stream, frames, window))[first:])
+    command = f"bart pics -d0 -w1 -i{iterations} -R {_BART_PENALTIES[penalty]}:3:0:{weight} k maps x"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array, count in ("k", kspace, len(kspace)), ("maps", maps, 1):
+            sides = [*maps.shape[:0:-1], 1, len(maps), *[1] * 6, count]  # BART counts time along axis 10
+            Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sides))}\n")
+            array.tofile(Path(folder, f"{name}.cfl"))
+        began = time.perf_counter()
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+        seconds = np.full(len(kspace), (time.perf_counter() - began) / len(kspace))
+        return Run(np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(-1, *maps.shape[1:]), seconds)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """A search passes through settings that do not converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+_WEIGHTS = 1, 1.5, 2, 3, 4, 6  # times the noise
+_WINDOWS, _PICTURE_WEIGHTS = (8, 1, 2, 4, 16), (0.003, 0.0003, 0.001, 0.01, 0.03)
+_PROCESS = 0.03, 0.1, 0.3, 1, 3, 10  # times the model's
+
+CVXPY = Peer(
+    "cvxpy", "cvxpy", _cvxpy, {"solver": ("OSQP", "CLARABEL", "SCS"), "weight": _WEIGHTS, "refit": (True, False)}
+)
+LASSO = Peer(
+    "scikit-learn",
+    "sklearn",
+    _scikit_learn,
+    {"refit": (True, False), "weight": _WEIGHTS, "tolerance": (1e-4, 1e-3, 1e-2)},
+)
+KALMAN = Peer("filterpy", "filterpy", _filterpy, {"process": _PROCESS})
+FIELD_KALMAN = KALMAN._replace(choices={"shared": (0, 0.2, 0.5, 0.8, 0.95), "process": _PROCESS})
+SIGPY = Peer("SigPy", "sigpy", _sigpy, {"window": _WINDOWS, "weight": _PICTURE_WEIGHTS, "iterations": (5, 2, 10, 20)})
+BART = Peer(
+    "BART",
+    "bart",
+    _bart,
+    {"window": _WINDOWS, "penalty": tuple(_BART_PENALTIES), "weight": _PICTURE_WEIGHTS, "iterations": (30, 10, 60)},
+)
