@@ -51,7 +51,9 @@ def test_kalman_update_is_the_textbook_formula(m, n, is_complex):
 
 @both_fields
 @pytest.mark.parametrize("seed", range(3))
-def test_lasso_agrees_with_cvxpy(seed, is_complex):
+@pytest.mark.parametrize("few_columns", [0, 60], ids=["residual", "projected"])
+def test_lasso_agrees_with_cvxpy(seed, is_complex, few_columns, monkeypatch):
+    monkeypatch.setattr("sparsestream._solvers.lasso._FEW_COLUMNS", few_columns)
     a, y, x = system(seed, is_complex)
     known = x != 0
     for penalty in Penalty.l1(np.full(60, 0.1), y.dtype), Penalty(0.1 * ~known, 0.5 * known, x + 0.3):

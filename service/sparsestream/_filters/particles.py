@@ -102,7 +102,8 @@ class ParticleFilter(Filter[P, Cloud]):
 
     def log_likelihood(self, values: Array, measurement: Measurement, noise: float) -> Array:
         """log p(y | x) for each particle."""
-        errors = np.array([measurement.y - measurement.a.forward(x) for x in values])
+        a = measurement.a
+        errors = measurement.y - (values @ a.transposed if a.is_small else np.array([a.forward(x) for x in values]))
         return np.asarray(-log_weight(values.dtype) * np.sum(np.abs(errors) ** 2, axis=1) / noise)
 
     def _sample_support(self, cloud: Cloud, random: np.random.Generator) -> Array:

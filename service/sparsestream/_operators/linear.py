@@ -45,6 +45,11 @@ class LinearMap(ABC):
         return np.ascontiguousarray(self.matrix.T)
 
     @cached_property
+    def gram_columns(self) -> Array:
+        """The same of AᴴA."""
+        return np.asarray(self.transposed @ self.matrix.conj())
+
+    @cached_property
     def column_energy(self) -> Array:
         """The squared norm of each column."""
         energy: Array = np.einsum("ij,ij->j", self.matrix.conj(), self.matrix).real.copy()

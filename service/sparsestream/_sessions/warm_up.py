@@ -13,6 +13,7 @@ from sparsestream._protocol.arrays import Array
 from sparsestream._sessions.tracker import Tracker
 
 _N, _M = 48, 12
+_RECYCLED = 2**23  # bytes
 
 
 def get_ready() -> None:
@@ -24,6 +25,7 @@ def get_ready() -> None:
     warm_up("sparse-ep", False)
     if any_compiled():
         compile_all()
+    np.empty(_RECYCLED, np.uint8)  # glibc now reuses blocks up to this size, and spares each frame its page faults
     gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
     sys.setswitchinterval(0.0005)  # a heavy session may hold the GIL this long, each time that a light one lets go
 

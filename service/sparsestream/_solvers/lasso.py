@@ -14,6 +14,10 @@ from sparsestream._protocol.arrays import Array
 _MOST_SWEEPS = 2000
 _MOST_STEPS = 200
 _CONTINUATION = 0.3
+_FEW_COLUMNS = 384
+
+_Kept = tuple[Array, Array, bool]
+"""A's columns and the residual. Or, with the flag, Aᴴ times each: then a coefficient that stays 0 costs nothing."""
 
 
 class Penalty(NamedTuple):
@@ -39,7 +43,10 @@ def lasso(a: LinearMap, y: Array, penalty: Penalty, start: Array | None = None) 
     x = np.zeros(a.shape[1], y.dtype) if start is None else start.copy()
     if not a.is_small:
         return _accelerated_gradient(a, y, penalty, x)
-    _descend(a.transposed, a.column_energy, y - a.forward(x), x, *penalty)
+    residual = y - a.forward(x)
+    pull = a.adjoint(residual)
+    kept = (a.gram_columns, pull, True) if len(x) <= _FEW_COLUMNS else (a.transposed, residual, False)
+    _descend(kept, a.column_energy, np.abs(pull), x, *penalty)
     return x
 
 
@@ -65,11 +72,10 @@ def _accelerated_gradient(a: LinearMap, y: Array, penalty: Penalty, x: Array) ->
 
 @kernel
 def _descend(
-    columns: Array, energy: Array, residual: Array, x: Array, weight: Array, ridge: Array, centre: Array, share: float
+    kept: _Kept, energy: Array, pull: Array, x: Array, weight: Array, ridge: Array, centre: Array, share: float
 ) -> None:
     """Lower the weights in stages from where no new coefficient enters: with few in play, sweeps are cheap."""
-    pull, level = np.abs(columns @ np.conj(residual)), 1.0
-    tolerance = share * max(weight.max(), 1e-6 * pull.max())
+    level, tolerance = 1.0, share * max(weight.max(), 1e-6 * pull.max())
     for i in range(len(x)):
         if weight[i] > 0 and x[i] == 0:
             level = max(level, pull[i] / weight[i])
@@ -78,39 +84,33 @@ def _descend(
         level = max(_CONTINUATION * level, 1.0)
         weights, enough = level * weight, tolerance if level == 1 else 1e3 * level * tolerance
         sweeps = 0
-        while _sweep(columns, energy, residual, x, weights, ridge, centre, every) > enough and sweeps < _MOST_SWEEPS:
+        while _sweep(kept, energy, x, weights, ridge, centre, every) > enough and sweeps < _MOST_SWEEPS:
             active = np.flatnonzero(x)
             for _ in range(50):
                 sweeps += 1
-                if _sweep(columns, energy, residual, x, weights, ridge, centre, active) <= enough:
+                if _sweep(kept, energy, x, weights, ridge, centre, active) <= enough:
                     break
         if level == 1:
             return
 
 
 @kernel
-def _sweep(
-    columns: Array,
-    energy: Array,
-    residual: Array,
-    x: Array,
-    weight: Array,
-    ridge: Array,
-    centre: Array,
-    which: Array,
-) -> float:
+def _sweep(kept: _Kept, energy: Array, x: Array, weight: Array, ridge: Array, centre: Array, which: Array) -> float:
     """Minimise over each coordinate in turn. Returns the largest change of a gradient."""
-    largest = 0.0
+    (columns, residual, is_projected), largest = kept, 0.0
     for i in which:
-        column, curvature = columns[i], energy[i] + ridge[i]
+        curvature = energy[i] + ridge[i]
         pull = energy[i] * x[i] + ridge[i] * centre[i]
-        for row in range(len(residual)):
-            pull += np.conj(column[row]) * residual[row]
+        if is_projected:
+            pull += residual[i]
+        else:
+            for row in range(len(residual)):
+                pull += np.conj(columns[i, row]) * residual[row]
         size = abs2(pull)
         new = pull * ((1 - weight[i] / np.sqrt(size)) / curvature) if size > weight[i] ** 2 else 0 * pull
         if new != x[i]:
             change, x[i] = new - x[i], new
             for row in range(len(residual)):
-                residual[row] -= change * column[row]
+                residual[row] -= change * columns[i, row]
             largest = max(largest, abs2(change) * curvature**2)
     return float(np.sqrt(largest))

@@ -40,6 +40,7 @@ def padded(values: Array, dtype: type) -> Array:
 @intrinsic
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     """array[row, column : column + LANES], of complex64 or float32."""
+    assert array.dtype in (types.complex64, types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if array.dtype == types.complex64:
@@ -52,6 +53,8 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    assert array.dtype == types.complex64
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[3], _pointer(context, builder, array, args, _FLOATS), align=4)
 
