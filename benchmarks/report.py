@@ -36,7 +36,7 @@ def table(rows: Sequence[Row]) -> str:
                 f"**{row.method}**" if row.is_ours else row.method,
                 "" if row.signal_to_error is None else f"{row.signal_to_error:.1f}",
                 f"{row.median:.{2 if row.median < 10 else 0}f}",
-                f"{row.median / own[0].median:.1f}",
+                f"{(ratio := row.median / own[0].median):.{2 if ratio < 0.1 else 1}f}",
                 ", ".join(f"{name} {value}" for name, value in row.settings.items()),
             )
             lines.append(f"| {' | '.join(cells)} |")
