@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -133,7 +134,12 @@ def main() -> None:
     missing = {peer.name for contest in chosen for peer in contest.peers if not peer.is_installed}
     results: list[Row] = []
     # As in the server, more BLAS threads only slow matrices this small. BART uses every core.
-    with serving() as client, echoing() as echo, peers.quietly(), threadpool_limits(1, "blas"):
+    with (
+        serving() as (client, *_),
+        echoing() as echo,
+        threadpool_limits(1, "blas"),
+        warnings.catch_warnings(action="ignore"),  # a search passes through settings that do not converge
+    ):
         for contest in chosen:
             print(f"{contest.title}...", flush=True)
             results += rows(contest, client, echo)

@@ -1,13 +1,12 @@
 """What a cluster adds to a frame, beside one machine in the same run; where the processor's time goes; and failover."""
 
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-from harness import process, serve, take
+from harness import serving, take
 from senders import Sender, walkers
 from sparsestream._protocol import codec
 from sparsestream_clients import Client
@@ -45,11 +44,11 @@ def costs(client: Client, url: str, parts: dict[str, list[int]], store: str) -> 
 
 
 def main() -> None:
-    with Postgres() as postgres, Cluster(postgres.new_database()) as cluster, tempfile.TemporaryDirectory() as folder:
+    with Postgres() as postgres, Cluster(postgres.new_database()) as cluster:
         cluster.start_head()
         nodes = [cluster.start_node() for _ in range(2)]
         server, url = cluster.start_server()
-        with process(serve(folder)) as (_, own), Client(own) as local, Client(url) as client:
+        with serving() as (local, own, *_), Client(url) as client:
             senders = walkers(local, own, 1) + walkers(client, url, 2)
             times = np.array([[[each.round_trip() for _ in range(100)] for each in senders] for _ in range(10)])
             alone, clustered = 1e3 * np.median(times[:, 0]), 1e3 * np.median(times[:, 1:])

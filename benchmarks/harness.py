@@ -18,6 +18,13 @@ from sparsestream_clients._instruments.stream import FrameFields, Stream
 COMMAND = Path(sys.executable).with_name("sparsestream")
 
 
+class Serving(NamedTuple):
+    client: Client
+    url: str
+    pid: int
+    folder: Path
+
+
 class Run(NamedTuple):
     estimates: np.ndarray
     seconds: np.ndarray
@@ -39,9 +46,14 @@ def serve(folder: object, *flags: object) -> list[object]:
 
 
 @contextlib.contextmanager
-def serving(*flags: object) -> Iterator[Client]:
-    with tempfile.TemporaryDirectory() as folder, process(serve(folder, *flags)) as (_, url), Client(url) as client:
-        yield client
+def serving(*flags: object) -> Iterator[Serving]:
+    """A server with an empty store of its own."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        process(serve(folder, *flags)) as (server, url),
+        Client(url) as client,
+    ):
+        yield Serving(client, url, server.pid, Path(folder))
 
 
 def take(stream: Stream, count: int) -> list[FrameFields]:
@@ -61,8 +73,7 @@ def timed(step: Callable[[FrameFields], np.ndarray], frames: Sequence[FrameField
 def round_trips(client: Client, stream: Stream, algorithm: str, frames: Sequence[FrameFields]) -> Run:
     """Sent as an instrument would send them: with no truth."""
     session = client.create_session(stream.signal, stream.operator, **stream.options(algorithm))
-    withheld = ("truth",) if algorithm == "genie" else ("truth", "support")
-    sent = [{key: value for key, value in frame.items() if key not in withheld} for frame in frames]
+    sent = [{key: value for key, value in frame.items() if key not in ("truth", "support")} for frame in frames]
     run = timed(lambda frame: session.step(**frame).x, sent)
     session.delete()
     return run

@@ -1,12 +1,10 @@
 """What a user would run in place of the service: in process, set up once, and warm-started where that is offered."""
 
-import contextlib
 import importlib.util
 import shutil
 import subprocess
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -132,14 +130,6 @@ def _bart(stream: Stream, frames: Frames, first: int, window: int, penalty: str,
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
         seconds = np.full(len(kspace), (time.perf_counter() - began) / len(kspace))
         return Run(np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(-1, *maps.shape[1:]), seconds)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """A search passes through settings that do not converge."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
 
 
 _WEIGHTS = 1, 1.5, 2, 3, 4, 6  # times the noise

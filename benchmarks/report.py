@@ -9,7 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-_OURS, _THEIRS = "#0072b2", "#d55e00"
+from sparsestream_clients._defaults import COLOURS
+
+_OURS, _THEIRS = COLOURS[:2]
 
 
 class Row(NamedTuple):

@@ -1,6 +1,5 @@
 """How the time for a frame and the memory of `auto` grow at ten times the usual size, beside what the job needs."""
 
-import tempfile
 import tracemalloc
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -9,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harness import process, resident_megabytes, serve, take, timed
+from harness import resident_megabytes, serving, take, timed
 from senders import walkers
 from sparsestream import Tracker
 from sparsestream._sessions.session import RESEND_WINDOW
-from sparsestream_clients import Client
 from sparsestream_clients._files.pictures import read_pictures
 from sparsestream_clients._instruments.imagers import scanner
 from sparsestream_clients._instruments.sensors import random_walk
@@ -55,10 +53,10 @@ def heart(side: int, coils: int) -> Cost:
 
 def on_a_server(sessions: int, frames: int) -> Cost:
     """Sessions that take turns: their last 1000 round trips, and the memory that they add to the server's."""
-    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (server, url), Client(url) as client:
-        empty, senders = resident_megabytes(server.pid), walkers(client, url, sessions)
+    with serving() as (client, url, pid, _):
+        empty, senders = resident_megabytes(pid), walkers(client, url, sessions)
         seconds = [sender.round_trip() for _ in range(frames) for sender in senders]
-        return Cost(1e3 * float(np.median(seconds[-1000:])), resident_megabytes(server.pid) - empty)
+        return Cost(1e3 * float(np.median(seconds[-1000:])), resident_megabytes(pid) - empty)
 
 
 def walk(size: int, measurements: int, sparsity: int) -> Cost:

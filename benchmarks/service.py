@@ -10,12 +10,11 @@ import threading
 import time
 import timeit
 from collections.abc import Callable
-from pathlib import Path
 
 import httpx
 import numpy as np
 
-from harness import COMMAND, process, resident_megabytes, serve
+from harness import COMMAND, process, resident_megabytes, serve, serving
 from senders import Sender, echoing, paced, walkers
 from sparsestream_clients import Client
 
@@ -28,7 +27,7 @@ def steady() -> None:
     cores = os.sched_getaffinity(0)
     for label, allowed in ("on one core", {min(cores)}), ("on any core", cores):
         os.sched_setaffinity(0, allowed)  # the servers inherit it
-        with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+        with serving() as (client, url, *_):
             [sender] = walkers(client, url, 1)
             with echoing() as echo:
                 both = sender, Sender(echo, "echo", sender.messages)
@@ -50,7 +49,7 @@ def start() -> None:
     ready = []
     for _ in range(7):
         began = time.perf_counter()
-        with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+        with serving() as (client, *_):
             client.sessions()
             ready.append(time.perf_counter() - began)
     libraries = median_seconds(lambda: run(sys.executable, "-c", "import fastapi, numba, scipy.linalg, uvicorn"))
@@ -59,7 +58,7 @@ def start() -> None:
 
 
 def load() -> None:
-    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+    with serving() as (client, url, *_):
         senders = walkers(client, url, 200)
         with echoing() as echo:
             echoes = [Sender(echo, "echo", sender.messages) for sender in senders]
@@ -71,7 +70,7 @@ def load() -> None:
 
 def journal() -> None:
     for flags in [], ["--fsync"]:
-        with tempfile.TemporaryDirectory() as folder, process(serve(folder, *flags)) as (_, url), Client(url) as client:
+        with serving(*flags) as (client, url, *_):
             [sender] = walkers(client, url, 1)
             whole = 1e3 * np.median([sender.round_trip() for _ in range(2000)])
             cost = np.median(client.session(sender.id).history()["journal_ms"])
@@ -94,7 +93,7 @@ def page() -> None:
                     if tick % period == 0:
                         http.get(path)
 
-    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (_, url), Client(url) as client:
+    with serving() as (client, url, *_):
         senders, alone, watched = walkers(client, url, 50), [], []
         for _ in range(5):
             alone += [senders[0].round_trip() for _ in range(1500)]
@@ -124,7 +123,7 @@ def restart() -> None:
 
 
 def soak(frames: int = 1_000_000) -> None:
-    with tempfile.TemporaryDirectory() as folder, process(serve(folder)) as (server, url), Client(url) as client:
+    with serving() as (client, url, pid, folder):
         [sender] = walkers(client, url, 1)
         for tenth in range(1, 11):
             for _ in range(frames // 500):
@@ -133,8 +132,8 @@ def soak(frames: int = 1_000_000) -> None:
                 waiting = 50
                 while waiting := waiting - sender.receive():
                     pass
-            resident = resident_megabytes(server.pid)
-            stored = sum(file.stat().st_size for file in Path(folder).iterdir()) / 1e6
+            resident = resident_megabytes(pid)
+            stored = sum(file.stat().st_size for file in folder.iterdir()) / 1e6
             print(f"After {tenth * frames // 10:,} frames: {resident:.1f} MB in memory, {stored:.0f} MB on disk")
 
 

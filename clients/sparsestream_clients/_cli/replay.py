@@ -59,6 +59,7 @@ def replay(
 
 def _identity(path: Path) -> Path:
     """BART names a pair of files by either of them, or by neither suffix."""
+    from sparsestream_clients._files.containers import is_bart
+
     path = path.resolve()
-    is_half = path.suffix.lower() in (".cfl", ".hdr")
-    return path.with_suffix("") if is_half else path
+    return path.with_suffix("") if is_bart(path) else path

@@ -16,6 +16,7 @@ from sparsestream._protocol import codec
 from sparsestream._protocol.errors import SparseStreamError, bad_session, brief
 from sparsestream._protocol.schema import Count, Message, Positive
 from sparsestream._protocol.spec import session_body
+from sparsestream._sessions.chores import Chores
 from sparsestream._sessions.hub import Hub
 from sparsestream._sessions.session import Incoming
 
@@ -62,7 +63,7 @@ class Races:
     def __init__(self, hub: Hub, instruments: Instruments) -> None:
         self.instruments = instruments
         self._hub = hub
-        self._running: set[asyncio.Task[None]] = set()
+        self._running = Chores(hub.telemetry)
 
     async def start(self, race: RaceSpec) -> list[str]:
         if race.stream not in self.instruments:
@@ -77,13 +78,11 @@ class Races:
             for session_id in entrants:
                 await self._hub.delete(session_id)
             raise
-        self._running.add(task := asyncio.create_task(self._run(source, entrants, race)))
-        task.add_done_callback(self._running.discard)
+        self._running.start(self._run(source, entrants, race))
         return entrants
 
     def stop(self) -> None:
-        for task in self._running:
-            task.cancel()
+        self._running.cancel()
 
     async def _run(self, source: Source, entrants: list[str], race: RaceSpec) -> None:
         """The entrants take turns, so that they do not time each other."""

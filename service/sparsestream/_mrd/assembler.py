@@ -16,6 +16,7 @@ from sparsestream._settings import MrdReading
 
 _NOT_IMAGE_DATA = 23, 24, 26, 27, 28, 29, 30, 31  # navigators, phase correction, feedback, dummy scans and the like
 _ENDS_A_FRAME = 8, 12, 14, 25  # last in slice, phase, repetition, measurement
+_CALIBRATION = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
 _COMPRESSED = 53, 54, 55, 56
 _MOST_SERIES, _MOST_CHANNELS = 256, 1024
 _HELD_FOR_A_READOUT = 1024  # bytes, besides its samples
@@ -110,7 +111,7 @@ class Assembler:
             else:
                 series.kspace = NonCartesian(geometry, first, self._reading.mrd_units)
         if self.geometry.separate_reference or not imaging:
-            if (reference := [each for each in readouts if each.has(20, 21)]) and series.channels > 1:
+            if (reference := [each for each in readouts if each.has(*_CALIBRATION)]) and series.channels > 1:
                 yield ScanFrame(series, series.kspace.fields(reference) | {"calibration": True}, None)
             readouts = imaging
         if readouts:
