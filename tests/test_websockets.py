@@ -14,6 +14,7 @@ from sparsestream._filters.kalman import Kalman
 from sparsestream._protocol import replies
 from sparsestream._protocol.arrays import to_array
 from sparsestream._protocol.codec import decode, encode
+from sparsestream._sessions.warm_up import warm_up
 from support import assert_close, walk
 
 CASE = walk()
@@ -44,6 +45,7 @@ def gate(monkeypatch):
         assert opened.wait(60)
         return update(*arguments)
 
+    warm_up("kalman", False)  # or the process's first such session would be held as it is made
     monkeypatch.setattr(Kalman, "update", held)
     yield entered, opened
     opened.set()
