@@ -67,6 +67,10 @@ def test_the_warm_up_leaves_nothing_for_a_frame_to_compile():
     assert subprocess.run([sys.executable, ROOT / "tests" / "compiled_after_warm_up.py"]).returncode == 0
 
 
+def test_the_helper_that_shares_the_compiling_starts():
+    assert subprocess.run([sys.executable, "-P", "-m", "sparsestream._sessions.warm_up", "cskf"]).returncode == 0
+
+
 def test_one_machine_imports_neither_ray_nor_postgres():
     probe = """
 import sys

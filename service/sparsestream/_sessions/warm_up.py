@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import subprocess
 import sys
 
 import numpy as np
@@ -11,7 +12,9 @@ from sparsestream._filters.registry import FILTERS
 from sparsestream._operators.mri.convolution import convolution
 from sparsestream._protocol.arrays import Array
 from sparsestream._sessions.tracker import Tracker
+from sparsestream._solvers.linalg import whitener
 
+_DEFAULT = "sparse-ep"
 _N, _M = 48, 12
 _RECYCLED = 2**23  # bytes
 
@@ -22,7 +25,9 @@ def get_ready() -> None:
     A new session loads its own kernels from the cache in a moment. Compiling them would take many seconds from the
     streams that run by then, so if the cache turns out to be empty, all are compiled now.
     """
-    warm_up("sparse-ep", False)
+    _load_shared()
+    if not any_compiled():
+        warm_up(_DEFAULT, False)
     if any_compiled():
         compile_all()
     np.empty(_RECYCLED, np.uint8)  # glibc now reuses blocks up to this size, and spares each frame its page faults
@@ -31,7 +36,24 @@ def get_ready() -> None:
 
 
 def compile_all() -> None:
-    for name in FILTERS:
+    """numba compiles on one core, and the default filter takes as long as all the rest. So a helper takes the rest."""
+    _load_shared()
+    others = [name for name in FILTERS if name != _DEFAULT]
+    if any_compiled():
+        command = [sys.executable, "-P", "-m", __name__, *others]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
+            _load(_DEFAULT)
+    _load(_DEFAULT, *others)  # whatever the helper failed at is compiled here
+
+
+def _load_shared() -> None:
+    """The kernels that both processes call. numba's cache has no lock, so no two should write one kernel at once."""
+    for dtype in float, complex:
+        whitener(np.eye(1, dtype=dtype))
+
+
+def _load(*names: str) -> None:
+    for name in names:
         warm_up(name, False)
         warm_up(name, True)
 
@@ -58,3 +80,7 @@ def warm_up(name: str, is_complex: bool) -> None:
     for count in 1, 1, 2, 5:
         x = np.r_[draw(count), np.zeros(_N - count)][::-1]
         tracker.step((matrix @ x if dense else x), support=np.flatnonzero(x))
+
+
+if __name__ == "__main__":
+    _load(*sys.argv[1:])

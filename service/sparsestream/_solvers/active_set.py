@@ -68,7 +68,7 @@ def _settle(
         white = invert_lower(cholesky(narrow_precision(gram, site_variance[0], noise)))
         centres, widths, residual, freedom, cost = narrow_cavities(white, a, y, site_mean[0], site_variance[0], noise)
         seen, blur = centres.reshape(1, -1), widths.reshape(1, -1)
-        _, mean, variance, log_evidence = marginals(weight, centre, spread, seen, blur, w, True)
+        _, mean, variance, log_evidence = marginals(weight, centre, spread, seen, blur, w, np.True_)
         evidence = w * (site_cost(site_mean, site_variance, seen, blur) - cost) + log_evidence
         site_mean, site_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, variance)
         if mismatch <= SETTLED:
@@ -98,7 +98,8 @@ def _look_at_rest(
     seen, blur, rest = pull / reach, noise / reach, np.ones(len(pull), np.bool_)
     for k, i in enumerate(chosen):
         seen[i], blur[i], rest[i] = chosen_seen[0, k], chosen_blur[0, k], False
-    posterior, mean, variance, _ = marginals(weight, centre, spread, seen.reshape(1, -1), blur.reshape(1, -1), w, False)
+    view = seen.reshape(1, -1), blur.reshape(1, -1)
+    posterior, mean, variance, _ = marginals(weight, centre, spread, *view, w, np.False_)
     odds = 1.0
     for i in range(len(rest)):
         if rest[i] and posterior[0, i] > 1 - _PLAUSIBLE:

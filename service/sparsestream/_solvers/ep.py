@@ -29,7 +29,7 @@ class Propagation:
             site_variance[:] = site_variance.mean(axis=1, keepdims=True)
         views = [solve(site_mean[v], site_variance[v], noise) for v, solve in enumerate(self._solvers)]
         seen, blur = np.array([view.mean for view in views]), np.array([view.variance for view in views])
-        weight, mean, variance, log_evidence = marginals(*prior, seen, blur, w, True)
+        weight, mean, variance, log_evidence = marginals(*prior, seen, blur, w, np.True_)
         matched = variance.mean(axis=1, keepdims=True) * np.ones_like(variance) if pooled else variance
         new_mean, new_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, matched)
         self._sites = new_mean, new_variance

@@ -52,11 +52,12 @@ def moments(weight: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
 
 @kernel
 def marginals(
-    weight: Array, centre: Array, spread: Array, seen: Array, blur: Array, log_weight: float, with_evidence: bool
+    weight: Array, centre: Array, spread: Array, seen: Array, blur: Array, log_weight: float, with_evidence: np.bool_
 ) -> tuple[Array, Array, Array, float]:
     """The posterior weights, means and variances, given that each is `seen` with variance `blur`.
 
-    The last value is the log evidence. Every inner loop runs over the coefficients, so it vectorises.
+    The last value is the log evidence. Every inner loop runs over the coefficients, so it vectorises. The flag is
+    NumPy's, as numba would compile all this again for each of Python's.
     """
     components, views, n = centre.shape
     pull, cost, posterior = np.empty(centre.shape), np.zeros((components, n)), weight.copy()

@@ -32,11 +32,10 @@ class Screen(NamedTuple):
         return Screen(*screen), believed, jumped
 
 
-@kernel
 def typical(values: Array) -> tuple[complex, float]:
     """A centre and a variance that a few wild values do not move."""
-    centre = values[np.argsort(values.real)[len(values) // 2]]
-    return centre, 2.2 * np.sort(abs2(values - centre))[len(values) // 2]
+    centre = values.item(values.real.argsort()[len(values) // 2])
+    return centre, 2.2 * np.sort(abs2(values - centre)).item(len(values) // 2)
 
 
 @kernel
