@@ -9,6 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.additions import SupportParams, error_threshold, find_additions, first_support
 from sparsestream._filters.base import Filter
 from sparsestream._filters.belief import Belief
@@ -18,7 +19,7 @@ from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import LinearMap
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.schema import Count
-from sparsestream._solvers.linalg import plus_diagonal, whitener
+from sparsestream._solvers.linalg import energy, plus_diagonal, whitener
 
 Window = Annotated[Count, Field(le=1000)]
 
@@ -48,8 +49,8 @@ class KfCs(Filter[KfCsParams, State]):
     def __init__(self, problem: Problem, params: KfCsParams) -> None:
         super().__init__(problem, params)
         self._first_support = first_support(problem, params)
-        watches_constants = params.constant_coefficients != "track"
-        self._memory = max(params.deletion_window, params.constant_window if watches_constants else 1)
+        self._watches_constants = params.constant_coefficients != "track"
+        self._memory = max(params.deletion_window, params.constant_window if self._watches_constants else 1)
 
     @classmethod
     def footprint(cls, n: int, m: int, params: KfCsParams) -> int:
@@ -62,7 +63,8 @@ class KfCs(Filter[KfCsParams, State]):
 
     def predict(self, state: State, steps: int, variances: Variances) -> State:
         """Step 2: (4)."""
-        gaussian = state.gaussian.predicted(self.problem, steps, variances.process * ~state.constant)
+        process = variances.process * ~state.constant if self._watches_constants else variances.process
+        gaussian = state.gaussian.predicted(self.problem, steps, process)
         return State(gaussian, _realign(state.recent, state.gaussian.support, gaussian.support), state.constant)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
@@ -93,18 +95,21 @@ class KfCs(Filter[KfCsParams, State]):
     def belief(self, state: State) -> Belief:
         return state.gaussian.belief(self.problem.size)
 
+    def misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
+        return energy(measurement.y - measurement.a.columns(prior.gaussian.support).dot(prior.gaussian.mean))
+
     def _with_deletions(
         self, state: State, prior: Reduced, posterior: Reduced, measurement: Measurement, variances: Variances
     ) -> State:
         constant = state.constant
         recent = _realign(state.recent, state.gaussian.support, prior.support)
         recent = np.concatenate([recent[1:], posterior.mean[None]])
-        kept = ~self._near_zero(recent, posterior)  # step 5
-        if not kept.all():
+        kept = self._far_from_zero(recent, posterior)  # step 5
+        if len(kept) < len(prior.support):
             prior, recent = prior.with_support(prior.support[kept], variances.initial), recent[:, kept]
             posterior, _ = prior.updated(measurement.a, measurement.y, variances.noise)  # step 6
             recent[-1] = posterior.mean
-        if self.params.constant_coefficients != "track":
+        if self._watches_constants:
             posterior, constant = self._settle_constants(posterior, recent, constant)
         return State(posterior, recent, constant)
 
@@ -114,12 +119,10 @@ class KfCs(Filter[KfCsParams, State]):
         white = whitener(plus_diagonal(on @ prior.covariance @ on.conj().T, noise))
         return find_additions(a, white, y - on @ prior.mean, prior.support, self.params)
 
-    def _near_zero(self, recent: Array, posterior: Reduced) -> Array:
-        """A coefficient newer than the window is judged on the frames that it has."""
+    def _far_from_zero(self, recent: Array, posterior: Reduced) -> Array:
         window, alpha = self.params.deletion_window, self.params.deletion_threshold
-        bar = 3**2 * posterior.covariance.diagonal().real if alpha is None else alpha**2
-        excess = np.abs(recent[-window:]) ** 2 - bar
-        return np.asarray(excess.sum(axis=0, where=~np.isnan(excess)) < 0)
+        bar = 3**2 * posterior.covariance.diagonal().real if alpha is None else np.full(recent.shape[1], alpha**2)
+        return _reaching(np.ascontiguousarray(recent[-window:]), bar)
 
     def _settle_constants(self, posterior: Reduced, recent: Array, constant: Array) -> tuple[Reduced, Array]:
         """The paper's two ways with a coefficient that has stopped changing."""
@@ -131,6 +134,16 @@ class KfCs(Filter[KfCsParams, State]):
             moving = ~now[posterior.support]
             posterior = posterior._replace(covariance=posterior.covariance * np.outer(moving, moving))
         return posterior, now
+
+
+@kernel
+def _reaching(recent: Array, bar: Array) -> Array:
+    """The columns whose mean square is not below their bar. A newcomer is judged on the frames that it has."""
+    excess = np.zeros(len(bar))
+    for row in recent:
+        for i in range(len(bar)):
+            excess[i] += 0 if np.isnan(row[i]) else abs2(row[i]) - bar[i]
+    return np.flatnonzero(excess >= 0)
 
 
 def _realign(recent: Array, old: Array, new: Array) -> Array:

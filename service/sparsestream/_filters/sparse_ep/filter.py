@@ -24,8 +24,6 @@ from sparsestream._solvers.linalg import energy
 
 _SHOCK = 5.0  # standard deviations of the residual's energy
 _COMPRESSIBLE_SHOCK = 100.0  # times the expected energy of the innovation
-_DOUBT = 1.0  # variance of the number of coefficients that are on
-_UNEXPLAINED = 0.1  # share of a frame's energy that is put down to noise
 _LONGEST_WAIT = 128
 
 
@@ -131,9 +129,7 @@ def _follow(track: Track, frame: Past, stated: Variances, seed: int) -> tuple[Tr
 
 
 def _judged(outcome: spike_slab.Outcome, frame: Past) -> tuple[Track, Past, bool, bool]:
-    track, log_evidence, excess, routine = outcome
+    track, log_evidence, excess, doubtful = outcome
     if not math.isfinite(log_evidence):
         return track, frame, True, True
-    unexplained = len(frame.y) * track.noise.variance > _UNEXPLAINED * energy(frame.y)
-    doubtful = not routine or unexplained or track.on.dot(1 - track.on) > _DOUBT
     return track, Past(frame.a, frame.y, frame.steps, log_evidence), excess > _SHOCK, doubtful

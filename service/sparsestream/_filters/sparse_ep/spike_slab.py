@@ -29,6 +29,8 @@ OFF, STAYS, BORN, LEAPS = range(4)
 FAINTEST = 4.0
 """The least variance of a coefficient that is on, over that of a lone coefficient's fit."""
 _SURPRISE = 3.5  # standard deviations of the residual's energy
+_DOUBT = 1.0  # variance of the number of coefficients that are on
+_UNEXPLAINED = 0.1  # share of a frame's energy that is put down to noise
 _SWEEPS, _ROUNDS = 30, 4
 _SAMPLING_BUDGET = 5e4  # entries of the matrix
 _UNSEEN = 1.15  # some births and deaths are too small to count in the frame where they happen
@@ -60,8 +62,8 @@ class Outcome(NamedTuple):
     log_evidence: float
     excess: float
     """By how many standard deviations the residual is larger than the noise explains."""
-    routine: bool
-    """Whether a small solve was enough."""
+    doubtful: bool
+    """Whether the frame needed a full fit, is mostly put down to noise, or leaves the support in doubt."""
 
 
 def start(on: Array, mean: Array, variance: Array, amplitude: float, noise: Noise, stated: Variances) -> Track:
@@ -97,8 +99,7 @@ def update(track: Track, a: LinearMap, y: Array, stated: Variances, seed: int) -
         return outcome
     track, size, widest = _scales(track, a, y)
     fit = _full_fit(track, widest, a, y, stated, seed)
-    excess = track.noise.excess(fit.misfit, fit.freedom)
-    return Outcome(_learn(track, fit, size / len(y), stated, False), fit.log_evidence, excess, False)
+    return _outcome(track, fit, track.noise.excess(fit.misfit, fit.freedom), size / len(y), stated, routine=False)
 
 
 def routine_update(track: Track, a: LinearMap, y: Array, stated: Variances) -> Outcome | None:
@@ -106,7 +107,7 @@ def routine_update(track: Track, a: LinearMap, y: Array, stated: Variances) -> O
     fit = fit_active_set(_prior(track, track.births, widest, stated), a, y, track.noise.variance)
     if fit is None or not (excess := track.noise.excess(fit.misfit, fit.freedom)) < _SURPRISE:
         return None
-    return Outcome(_learn(track, fit, size / len(y), stated, True), fit.log_evidence, excess, True)
+    return _outcome(track, fit, excess, size / len(y), stated, routine=True)
 
 
 def _scales(track: Track, a: LinearMap, y: Array) -> tuple[Track, float, float]:
@@ -156,8 +157,9 @@ def _full_fit(track: Track, widest: float, a: LinearMap, y: Array, stated: Varia
     return Fit._make((fit.weight, *(view[0] for view in fit[1:5]), *fit[5:]))
 
 
-def _learn(track: Track, fit: Fit, power: float, stated: Variances, routine: bool) -> Track:
-    on, mean, variance, births, birth_energy, deaths = _turnover(track.on, fit.weight, fit.mean, fit.variance)
+def _outcome(track: Track, fit: Fit, excess: float, power: float, stated: Variances, routine: bool) -> Outcome:
+    """Learns the model from the fit. `power` is the mean square of the frame's readings."""
+    on, mean, variance, births, birth_energy, deaths, doubt = _turnover(track.on, fit.weight, fit.mean, fit.variance)
     steps = track.steps
     # Once the step sizes have settled, one routine frame in three is enough to keep them up to date.
     due = not routine or track.frames < _SETTLING or track.frames % 3 == 0
@@ -166,7 +168,7 @@ def _learn(track: Track, fit: Fit, power: float, stated: Variances, routine: boo
         steps = steps.after(np.minimum(track.on, on), moved, blur, track.drift)
     rate, counted = max(1 / (track.frames + 1), 0.1), _UNSEEN / max(track.drift, 1.0)
     size = (birth_energy + 0.1 * track.amplitude) / (births + 0.1)
-    return Track(
+    track = Track(
         on,
         mean,
         variance,
@@ -178,6 +180,8 @@ def _learn(track: Track, fit: Fit, power: float, stated: Variances, routine: boo
         death_rate=track.death_rate + rate * (max(counted * deaths, _LEAST_DEATH_RATE) - track.death_rate),
         frames=track.frames + 1,
     )
+    doubtful = not routine or track.noise.variance > _UNEXPLAINED * power or doubt > _DOUBT
+    return Outcome(track, fit.log_evidence, excess, doubtful)
 
 
 @kernel
@@ -227,16 +231,17 @@ def _mixture(
 @kernel
 def _turnover(
     was: Array, weight: Array, mean: Array, variance: Array
-) -> tuple[Array, Array, Array, float, float, float]:
-    """`if_on`; and the number of births, their energy, and the share of coefficients that died."""
+) -> tuple[Array, Array, Array, float, float, float, float]:
+    """`if_on`; the number of births, their energy, the share that died, and the variance of the number that are on."""
     on, mean, variance = if_on(weight[OFF], mean, variance)
-    births = birth_energy = deaths = 0.0
+    births = birth_energy = deaths = doubt = 0.0
     for i in range(len(on)):
         born = max(on[i] - weight[STAYS, i], 0.0)
         births += born
         birth_energy += born * (abs2(mean[i]) + variance[i])
         deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
-    return on, mean, variance, births, birth_energy, deaths / (was.sum() + 1)
+        doubt += on[i] * (1 - on[i])
+    return on, mean, variance, births, birth_energy, deaths / (was.sum() + 1), doubt
 
 
 @kernel
