@@ -7,7 +7,7 @@ import numpy as np
 from sparsestream._mrd.assembler import ScanFrame
 from sparsestream._mrd.header import Geometry
 from sparsestream._mrd.messages import ismrmrd
-from sparsestream._operators.mri.grid import centred
+from sparsestream._operators.mri.grid import around_centre, centred
 from sparsestream._protocol.arrays import Array
 
 _FROM_HEAD = (
@@ -29,8 +29,8 @@ def on_recon_grid(x: Array, frame: ScanFrame, geometry: Geometry) -> Array:
     for axis, (field, side, wanted) in enumerate(zip(frame.series.kspace.field_mm, *geometry.recon, strict=True)):
         if (pixels := max(round(side * field / wanted), 1)) != x.shape[axis]:
             gain = (pixels / x.shape[axis]) ** 0.5
-            x = gain * centred(_around_centre(centred(x, axis), axis, pixels), axis, inverse=True)
-        x = _around_centre(x, axis, side)
+            x = gain * centred(around_centre(centred(x, axis), axis, pixels), axis, inverse=True)
+        x = around_centre(x, axis, side)
     return x
 
 
@@ -45,11 +45,3 @@ def image_of(picture: Array, frame: ScanFrame, geometry: Geometry, index: int) -
     image.image_type, image.image_index, image.image_series_index = ismrmrd.IMTYPE_MAGNITUDE, index % 65536, 0
     image.attribute_string = ismrmrd.Meta({"DataRole": "Image", "ImageComments": "Not for diagnosis"}).serialize()
     return image
-
-
-def _around_centre(x: Array, axis: int, side: int) -> Array:
-    """Cut or padded to `side`, with index n // 2 kept at the centre."""
-    start = x.shape[axis] // 2 - side // 2
-    if side <= x.shape[axis]:
-        return x.take(range(start, start + side), axis)
-    return np.pad(x, [(-start, side - x.shape[axis] + start) if each == axis else (0, 0) for each in range(2)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsestream._mrd.header import Geometry, side_for
 from sparsestream._mrd.messages import Readout, ismrmrd
-from sparsestream._operators.mri.grid import centred
+from sparsestream._operators.mri.grid import around_centre, centred
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_request
 from sparsestream._protocol.limits import Limits
@@ -43,8 +43,7 @@ class Cartesian:
             valid &= (places >= 0) & (places < self._width)
             lines[:, k, places[valid]], taken[k, places[valid]] = data[:, valid], True
         if width < self._width:  # oversampling
-            start = self._width // 2 - width // 2
-            lines = centred(centred(lines, axis=2, inverse=True)[:, :, start : start + width], axis=2)
+            lines = centred(around_centre(centred(lines, axis=2, inverse=True), 2, width), axis=2)
             nearest = (np.arange(width) - width // 2) * self._width // width + self._width // 2
             beside = (np.clip(nearest + step, 0, self._width - 1) for step in (-2, 0, 2))  # the cut rings a little
             taken = np.logical_and.reduce([taken[:, each] for each in beside])

@@ -86,6 +86,15 @@ def centred(values: Array, axis: int | tuple[int, int], inverse: bool = False) -
     )
 
 
+def around_centre(values: Array, axis: int, side: int) -> Array:
+    """Cut or padded to `side` along an axis, with index n // 2 kept at the centre."""
+    length = values.shape[axis]
+    start = length // 2 - side // 2
+    if side <= length:
+        return values.take(range(start, start + side), axis)
+    return np.pad(values, [(-start, side - length + start) if k == axis else (0, 0) for k in range(values.ndim)])
+
+
 def _in_strips(maps: Array) -> Array:
     """(strips, C, H, LANES): in the order that a Cartesian scan reads them."""
     return padded(maps, np.complex64).reshape(*maps.shape[:2], -1, LANES).transpose(2, 0, 1, 3).copy()
