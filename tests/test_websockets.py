@@ -155,6 +155,43 @@ def test_overflow_latest_skips_waiting_frames_but_never_the_newest(open_socket, 
     assert [answer["type"] for answer in answers] == ["estimate", *["skipped"] * 4, "estimate"]
 
 
+def backlog(socket, gate, messages):
+    """The replies to messages that all wait while frame 0 runs."""
+    entered, opened = gate
+    for message in {"y": [0]}, *messages:
+        socket.send(message if isinstance(message, str) else json.dumps(message))
+        assert entered.wait(60)
+    assert socket.ping().wait(60)
+    opened.set()
+    return [receive(socket) for _ in range(len(messages) + 1)][1:]
+
+
+@pytest.mark.parametrize("bad", [{"y": [1, 2]}, {"y": [1], "rows": [9]}, {"y": [1], "truth": [1, 2]}, {"y": [1e200]}])
+def test_overflow_latest_refuses_a_bad_frame_that_waits(open_socket, client, gate, bad):
+    session = client.create_session(1, "select", algorithm="kalman", model=MODEL, overflow="latest")
+    with open_socket(session.id) as socket:
+        refused, *later = backlog(socket, gate, [bad | {"seq": 1}, {"y": [1]}, {"y": [2]}])
+    assert (refused.get("code"), refused.get("next_seq")) == ("bad_frame", 1)
+    assert [(answer["type"], answer["seq"]) for answer in later] == [("skipped", 1), ("estimate", 2)]
+
+
+@pytest.mark.parametrize("last", ["{no", {"y": [1, 2]}, {"y": [2], "seq": 2}, {"y": [0], "seq": 0}])
+def test_overflow_latest_skips_no_frame_for_a_bad_one_or_a_resend(open_socket, client, gate, last):
+    session = client.create_session(1, "select", algorithm="kalman", model=MODEL, overflow="latest")
+    with open_socket(session.id) as socket:
+        answers = backlog(socket, gate, [{"y": [1]}, {"y": [2]}, last])
+    assert [answer["type"] for answer in answers[:2]] == ["skipped", "estimate"]
+
+
+def test_overflow_latest_does_not_take_a_reference_scan_for_a_bad_frame(open_socket, client):
+    session = client.create_session((16, 16), {"kind": "fourier", "coils": 2}, overflow="latest")
+    y = np.random.default_rng(0).standard_normal((2, 16, 16))
+    with open_socket(session.id) as socket:
+        for seq in range(20):
+            socket.send(encode({"y": y, "calibration": seq < 19}, "msgpack"))
+        assert {receive(socket)["type"] for _ in range(20)} <= {"skipped", "estimate"}
+
+
 @pytest.mark.parametrize(
     ("query", "arrays"),
     [

@@ -81,10 +81,12 @@ async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str) -> None:
             await waiting.join()
 
     async def answer() -> None:
+        behind: Incoming | None = None
         while True:
-            incoming = await waiting.get()
+            incoming = behind or await waiting.get()
             waiting.task_done()
-            reply = await hub.answer(session_id, incoming, incoming.encoding, skip=not waiting.empty())
+            behind = None if waiting.empty() else waiting.get_nowait()
+            reply = await hub.answer(session_id, incoming, incoming.encoding, behind)
             await _send(socket, reply.data, incoming.encoding)
 
     await _until_one_fails(read(), answer())

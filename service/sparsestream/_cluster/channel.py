@@ -38,10 +38,11 @@ async def serve_frames(hub: Hub, host: str) -> tuple[asyncio.Server, Address]:
             if not hmac.compare_digest(await asyncio.wait_for(reader.readexactly(len(secret)), _CONNECTING), secret):
                 return
             while True:
-                session_id, data, given, waited, wanted, skip = await _receive(reader)
+                session_id, data, given, waited, wanted, following = await _receive(reader)
                 incoming = Incoming(data, given, time.perf_counter() - waited)  # machines do not share a clock
+                behind = following and Incoming(*following)
                 try:
-                    _send(writer, await hub.step(session_id, incoming, wanted, skip))
+                    _send(writer, await hub.step(session_id, incoming, wanted, behind))
                 except SparseStreamError as error:
                     _send(writer, error.body)
 
@@ -55,12 +56,14 @@ class Channel:
         self._address = address
         self._idle: list[_Connection] = []
 
-    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
+    async def step(
+        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
+    ) -> Reply:
         """Raises OSError or EOFError if the host is lost."""
         reader, writer = connection = self._idle.pop() if self._idle else await self._connect()
         try:
             waited = time.perf_counter() - incoming.arrived
-            _send(writer, [session_id, incoming.data, incoming.encoding, waited, encoding, skip])
+            _send(writer, [session_id, incoming.data, incoming.encoding, waited, encoding, behind])
             answer = await _receive(reader)
         except BaseException:
             writer.close()

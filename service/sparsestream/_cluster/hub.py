@@ -62,12 +62,14 @@ class ClusterHub(Hub):
         parts = await asyncio.gather(*(self._ask(host, "describe", own, trends) for host, own in by_host.items()))
         return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
 
-    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
+    async def step(
+        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
+    ) -> Reply:
         host, reply = await self._host(session_id), None
         try:
             if host not in self._channels:
                 self._channels.setdefault(host, Channel(await self._ask(host, "address")))
-            reply = await self._channels[host].step(session_id, incoming, encoding, skip)
+            reply = await self._channels[host].step(session_id, incoming, encoding, behind)
         except (OSError, EOFError) as error:
             raise await self._lost(host, error) from None
         finally:

@@ -71,6 +71,17 @@ def advance(
     return progress, Estimate(seq, x, support, std, metrics, latency)
 
 
+def check(setup: Setup, frame: Frame) -> None:
+    """Refuses the bad frames that `advance` would, with no filtering."""
+    _check_extras(setup, frame)
+    if frame.calibration and setup.operator.calibration_type is not None:  # `measure` takes no reference scan
+        frame = frame.model_copy(update={"calibration": None})
+    with np.errstate(all="ignore"):
+        y = setup.operator.measure(frame).y
+        if energy(y) == math.inf:
+            raise _too_large(y)
+
+
 def std(setup: Setup, progress: Progress) -> Array:
     basis = setup.problem.basis
     with np.errstate(all="ignore"):
@@ -99,7 +110,7 @@ def _step(
     y = measurement.y
     size = energy(y)
     if size == math.inf:
-        raise bad_frame("y", "values below 1e150", f"{np.abs(y).max():g}")
+        raise _too_large(y)
     if progress.state is None:
         has_scale = size > 0 or (setup.filter.needs and setup.pilot is None)
         if not (y.size and has_scale and measurement.a.gain > 0):
@@ -159,6 +170,10 @@ def _check_extras(setup: Setup, frame: Frame) -> None:
         raise bad_frame("truth", f"shape {basis.shape}", f"shape {frame.truth.shape}")
     if frame.support is not None:
         check_indices("support", frame.support, basis.size)
+
+
+def _too_large(y: Array) -> SparseStreamError:
+    return bad_frame("y", "values below 1e150", f"{np.abs(y).max():g}")
 
 
 def comparable(setup: Setup, x: Array, truth: Array | None) -> tuple[Array, Array | None]:

@@ -59,13 +59,18 @@ class Hub(ABC):
             return dict(found)
         raise no_session(session_id)
 
-    async def answer(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool = False) -> Reply:
-        """A passing fault is a reply too, so that a sender's socket outlasts it."""
+    async def answer(
+        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None = None
+    ) -> Reply:
+        """A passing fault is a reply too, so that a sender's socket outlasts it.
+
+        `behind` is the message that waits next, if this frame may be skipped for it.
+        """
         self._in_hand += 1
         try:
             if self._draining:
                 raise SparseStreamError("unavailable", "the server is stopping, and did not take this frame")
-            reply = await self.step(session_id, incoming, encoding, skip)
+            reply = await self.step(session_id, incoming, encoding, behind)
         except SparseStreamError as error:
             if not error.retry:
                 raise
@@ -99,7 +104,9 @@ class Hub(ABC):
     async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]: ...
 
     @abstractmethod
-    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply: ...
+    async def step(
+        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
+    ) -> Reply: ...
 
     @abstractmethod
     async def read(

@@ -84,14 +84,16 @@ class LocalHub(Hub):
                 entries[k] = entry(each)
         return [each for each in entries if each is not None]
 
-    async def step(self, session_id: str, incoming: Incoming, encoding: codec.Encoding, skip: bool) -> Reply:
+    async def step(
+        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
+    ) -> Reply:
         live, stepped = self._live.get(session_id), None
-        if live is not None and self._can_hurry(live, incoming):
+        if live is not None and self._can_hurry(live, incoming) and (behind is None or self._can_hurry(live, behind)):
             with contextlib.suppress(NotRoutineError):
-                stepped, live.used = live.at_once(self._step, incoming, encoding, skip, True), time.monotonic()
+                stepped, live.used = live.at_once(self._step, incoming, encoding, behind, True), time.monotonic()
         if live is None or stepped is None:
             with self._using(session_id) as live:
-                stepped = await live.in_turn(self.workers, self._step, incoming, encoding, skip, False)
+                stepped = await live.in_turn(self.workers, self._step, incoming, encoding, behind, False)
         reply, result, moment = stepped
         if result is not None and live.viewers:
             asyncio.get_running_loop().call_soon(live.publish, result)  # once the sender has its answer
@@ -196,10 +198,10 @@ class LocalHub(Hub):
         return light and self.store.is_quick and not live.busy
 
     def _step(
-        self, live: Live, incoming: Incoming, encoding: codec.Encoding, skip: bool, hurried: bool
+        self, live: Live, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None, hurried: bool
     ) -> tuple[Reply, Result | None, Moment | None]:
         session = self._woken(live)
-        reply = session.answer(incoming, encoding, skip, hurried)
+        reply = session.answer(incoming, encoding, behind, hurried)
         if session.fenced:
             live.session = None
         is_new = reply.latency_ms is not None

@@ -71,8 +71,10 @@ class Session:
         self.standing = Standing()
         self.history = History()
 
-    def answer(self, incoming: Incoming, encoding: codec.Encoding, skip: bool = False, hurried: bool = False) -> Reply:
-        """The one reply to a message. With `skip`, a new frame takes its seq but is not filtered.
+    def answer(
+        self, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None = None, hurried: bool = False
+    ) -> Reply:
+        """The one reply to a message. A frame that the message `behind` it supersedes takes its seq, unfiltered.
 
         With `hurried`, a frame that may take long raises NotRoutineError instead.
         """
@@ -83,7 +85,7 @@ class Session:
             if frame.seq is not None and frame.seq < self.standing.next_seq:
                 seq, _, estimate = self._resent(frame.seq, frame)
             else:
-                seq, _, estimate = self._take(frame, incoming, began, skip, hurried)
+                seq, _, estimate = self._take(frame, incoming, began, behind, hurried)
                 latency = None if estimate is None else estimate.latency_ms
         except SparseStreamError as error:
             return refusal(error, data, self.standing.next_seq, encoding)
@@ -123,8 +125,10 @@ class Session:
     def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
         """Called before a frame counts. If it raises, the frame changes nothing."""
 
-    def _take(self, frame: Frame, incoming: Incoming, began: float, skip: bool, hurried: bool) -> Answered:
+    def _take(self, frame: Frame, incoming: Incoming, began: float, behind: Incoming | None, hurried: bool) -> Answered:
         self.setup.admit(frame)
+        if skip := behind is not None and self._supersedes(behind, frame):
+            engine.check(self.setup, frame)  # not in `_after`: a replay must take whatever was journalled
         standing, estimate = self._after(frame, skip, hurried)
         if estimate is not None:
             estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
@@ -136,6 +140,16 @@ class Session:
             self.history.record(estimate, time.time())
         self.standing = standing
         return standing.answered[-1]
+
+    def _supersedes(self, behind: Incoming, frame: Frame) -> bool:
+        """Only a good frame with a later seq does, or the newest would go unfiltered."""
+        try:
+            data = codec.decode(behind.data, behind.encoding, "bad_frame", self.setup.limits)
+            self.setup.admit(later := Frame.parse(data, "bad_frame"))
+            engine.check(self.setup, later)
+        except SparseStreamError:
+            return False
+        return later.seq is None or later.seq > (self.standing.next_seq if frame.seq is None else frame.seq)
 
     def _after(self, frame: Frame, skip: bool, hurried: bool = False) -> tuple[Standing, Estimate | None]:
         taken, progress, answered, latest = self.standing
