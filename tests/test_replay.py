@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from imaging import filmed, moving_disc, scanned
 from sparsestream import SparseStreamError
 from sparsestream_clients._cli import app
-from support import COMMAND, assert_close, command, field, walk
+from support import COMMAND, assert_close, command, field, sampled, walk
 
 
 @pytest.fixture
@@ -58,6 +58,33 @@ def test_a_table_comes_back_with_its_gaps_filled_by_an_embedded_server(tmp_path)
     filled, std = (np.loadtxt(tmp_path / name, delimiter=",", skiprows=1) for name in ("out.csv", "std.csv"))
     assert_close(filled, np.where(np.isnan(given), case.estimates(), given), 1e-7)
     assert std[np.isnan(given)].mean() > std[~np.isnan(given)].mean() > 0
+
+
+@pytest.mark.parametrize(
+    ("levels", "units"),
+    [([20, 1e5, 3.3, 4e-4, 5], [1, 100, 0.01, 1e-5, 0]), ([0, 0, 0, 0, 0], [1, 2, 1e3, 1, 1e-3])],
+)
+def test_unlike_columns_are_each_filled_on_their_own_scale(replay, url, caplog, levels, units):
+    random = np.random.default_rng(0)
+    truth = levels + units * (np.sin(np.arange(150)[:, None] / [15, 20, 25, 30, 12]) + random.normal(0, 0.02, (150, 5)))
+    gaps = random.random(truth.shape) < 0.2
+    gaps[:3, 2] = True
+    np.savetxt("in.csv", np.where(gaps, np.nan, truth), delimiter=",")
+    replay("in.csv", "--std", "std.csv")
+    assert "its own scale" in caplog.text
+    errors, std = np.abs(np.load("x.npy") - truth), np.loadtxt("std.csv", delimiter=",")
+    assert (errors <= np.multiply(units, 1.5)).all()
+    for each in errors, std:
+        assert (np.nanmean(np.where(gaps, each, np.nan), axis=0) <= np.multiply(units, 0.3)).all()
+    assert float(re.search(r"field-kf +(\S+)", command("compare", "in.csv", "-a", "field-kf", "--url", url))[1]) < 0.1
+
+
+def test_a_stated_model_keeps_a_tables_units(replay, caplog):
+    case = sampled(field(n=3).truth * [1, 100, 1e4], 1, 0.02)
+    np.savetxt("in.csv", with_gaps(case), delimiter=",")
+    replay("in.csv", "--model", "noise_std=0.5")
+    assert_close(np.load("x.npy"), case.estimates(model={"noise_std": 0.5}))
+    assert "Without --model" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["in.npz", "in.mat", "struct.mat", "v73.mat", "in.h5"])

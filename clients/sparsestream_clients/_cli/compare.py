@@ -45,7 +45,10 @@ def compare(
     if source in INSTRUMENTS and not Path(source).is_file():
         stream, usual = INSTRUMENTS[source].open(seed=seed), INSTRUMENTS[source].algorithms
     else:
-        stream, *others = read_recording(Path(source), reading).streams
+        recording = read_recording(Path(source), reading, keep_units=bool(model))
+        stream, *others = recording.streams
+        if recording.scales is not None:
+            note("The errors are on those scales, so that every column counts alike.")
         usual = usual_rivals(stream)
         if others:
             note(

@@ -39,7 +39,7 @@ def replay(
         raise BadParameter("expected a file of its own, so that nothing is overwritten", param_hint="--output or --std")
     options: Any = {"algorithm": algorithm, "params": key_values(param, "--param"), "outputs": list(paths)}
     options["model"] = key_values(model, "--model")
-    recording = read_recording(file, reading)
+    recording = read_recording(file, reading, keep_units=bool(model))
     for path in paths.values():
         check_output(path, recording)
     with contextlib.ExitStack() as stack:

@@ -10,7 +10,9 @@ from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_request
 from sparsestream_clients._files.containers import SUFFIXES, raw_data_group
 from sparsestream_clients._files.measurements import read_measurements
+from sparsestream_clients._files.messages import note
 from sparsestream_clients._files.options import Reading
+from sparsestream_clients._files.tables.scales import Scales, find_scales
 from sparsestream_clients._files.tables.table import Quantity, Table, read_table
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
@@ -23,9 +25,12 @@ class Recording(NamedTuple):
     """One, or one for each of a table's quantities or a scan's slices."""
     table: Table | None = None
     scan: "RawScan | None" = None
+    scales: Scales | None = None
+    """What a wide table's stream is in, if not the table's own units."""
 
 
-def read_recording(path: Path, reading: Reading) -> Recording:
+def read_recording(path: Path, reading: Reading, keep_units: bool) -> Recording:
+    """`keep_units` is for a stated model, whose deviations are in the file's units."""
     if not path.exists() and Path(f"{path}.cfl").exists():  # as BART names its files
         path = Path(f"{path}.cfl")
     try:
@@ -39,7 +44,16 @@ def read_recording(path: Path, reading: Reading) -> Recording:
         table = read_table(path, reading)
     except OSError as error:
         raise bad_request(path, "a file to read", error.strerror or error) from None
-    return Recording([_stream(path, table.seqs, quantity, reading.basis) for quantity in table.quantities], table)
+    quantities = table.quantities
+    scales = find_scales(quantities[0].readings) if table.is_wide else None
+    if scales is not None and keep_units:
+        note(f"{path.name}: the columns are unlike in level or spread. Without --model, each would get its own scale.")
+        scales = None
+    elif scales is not None:
+        note(f"{path.name}: the columns are unlike in level or spread, so each is streamed on its own scale.")
+        quantities = [quantities[0]._replace(readings=scales.applied(quantities[0].readings))]
+    streams = [_stream(path, table.seqs, quantity, reading.basis) for quantity in quantities]
+    return Recording(streams, table, scales=scales)
 
 
 def _stream(path: Path, seqs: Array, quantity: Quantity, basis: str) -> Stream:

@@ -42,6 +42,7 @@ class Table:
     rows: list[list[str]]
     seqs: Array
     quantities: list[Quantity]
+    is_wide: bool
 
     def write(self, path: Path, estimates: list[Array], keep_readings: bool) -> None:
         """As comma-separated UTF-8, with each quantity's cells taken from its (frames, nodes) estimates."""
@@ -94,7 +95,7 @@ def _wide(table: Columns, layout: Layout) -> Table:
     rows, nodes = (index.ravel() for index in np.indices(given.shape))
     cells = np.c_[rows, np.array(layout.values)[nodes], frames[rows], nodes]
     quantity = Quantity("", given[np.argsort(frames)], cells, given.ravel())
-    return Table(table.header, [row.cells for row in table.rows], seqs, [quantity])
+    return Table(table.header, [row.cells for row in table.rows], seqs, [quantity], is_wide=True)
 
 
 def _long(table: Columns, layout: Layout, node_column: int) -> Table:
@@ -126,7 +127,7 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
         cells = np.c_[np.arange(len(rows)), np.full(len(rows), column), where]
         held = np.r_[values, np.full(len(absent_nodes), np.nan)][order]
         quantities.append(Quantity(table.name(column), _averaged(values, frames, nodes, heard.shape), cells, held))
-    return Table(table.header, [rows[k] for k in order], seqs, quantities)
+    return Table(table.header, [rows[k] for k in order], seqs, quantities, is_wide=False)
 
 
 def _check_repeats(table: Columns, layout: Layout, places: Array) -> None:
