@@ -94,6 +94,7 @@ SAVED = {
     "month first": dated(r"3/\1/24"),
     "dotted dates": dated(r"\1.03.2024"),
     "month names": dated(r"\1 Mar 2024"),
+    "ctime": dated(r"Mon Mar \1").replace(":00,", ":00 2024,"),
 }
 
 
@@ -134,6 +135,14 @@ def test_a_gzipped_table_is_read(read):
             ["TIMESTAMP", "RECORD", "a"],
             [1.5],
         ),
+        (",0,1\n0,1.5,2\n1,,3\n2,1,1\n3,1,1\n", ["", "0", "1"], [1.5, 2]),
+        (",0\n0,1.5\n1,\n2,1\n3,1\n", ["", "0"], [1.5]),
+        (",0,1\n1.5,2,3\n,2,3\n", None, [NAN, 0, 1]),
+        ("time,0.5,1.0\n2024-01-01,1.5,2\n2024-01-02,1,\n", ["time", "0.5", "1.0"], [1.5, 2]),
+        ("t,a\n2,1\n0,1.5\n3,1\n1,1\n", ["t", "a"], [1.5]),
+        ("t,who,v\n0,a,1.5\n1,a,1\n0,b,2\n1,b,1\n", ["t", "who", "v"], [1.5, 2]),
+        ("t (s),a\n2,1\n0,1.5\n7,1\n", ["t (s)", "a"], [1.5]),
+        ("T,time\n1.5,0\n1.25,1\n", ["T", "time"], [1.5]),
         ("level\n1,5\n2,25\n", ["level"], [1.5]),
         ("a;b\n1,500;2,000\n1,250;3,000\n", ["a", "b"], [1.5, 2]),
         ("0 a 1.5\n0 b 2\n1 a 1\n1 b 1\n2 a 1\n2 b 1\n".replace(" ", "\t"), None, [1.5, 2]),
@@ -144,6 +153,63 @@ def test_the_layout_is_found(read, content, header, first):
     table = read(content)
     assert table.header == header
     np.testing.assert_array_equal(table.quantities[0].readings[0], first)
+
+
+def beside(name, cells, dates=False):
+    """A table of one more column than the sensor `a`, and perhaps its dates."""
+    rows = [f"{cell},{f'2024-01-{k + 1:02},' * dates}{k % 3}.5" for k, cell in enumerate(cells)]
+    return "\n".join([f"{name},{'time,' * dates}a", *rows])
+
+
+COUNTERS = {
+    "logged_at": [1709251200124024, 1709251201123497, 1709251202124374, 1709251204123724],
+    "when": [1709251201, 1709251801, 1709252407, 1709253601],
+    "Elapsed": [0.006, 0.106, 0.204, 0.41],
+    "time_min_elapsed": [0, 10, 20, 40],
+    "Year": [1999, 1997, 1996, 1995],
+    "Unnamed: 0": [0, 1, 2, 4],
+    "": [4, 1, 0, 2],
+    "id": [0, 1, 2, 4],
+}
+
+
+@pytest.mark.parametrize("name", COUNTERS)
+def test_a_count_of_time_or_rows_is_no_sensor(read, caplog, name):
+    alone, dated = (read(beside(name, COUNTERS[name], dates)) for dates in (False, True))
+    assert alone.quantities[0].readings.shape == dated.quantities[0].readings.shape == (4, 1)
+    assert alone.seqs.tolist() == [0, 1, 2, 4]
+    assert re.search("(?s)is taken for time.*no readings are taken from", caplog.text)
+
+
+@pytest.mark.parametrize("name", ["T", "T (C)", "response_time", "NO"])
+@pytest.mark.parametrize("cells", [[19.5, 18.25, 18.75, 19.0], [19, NAN, 18, 19]])
+def test_a_sensor_with_a_name_like_a_counter_stays_one(read, name, cells):
+    np.testing.assert_array_equal(read(beside(name, cells)).quantities[0].readings[:, 0], cells)
+
+
+def test_a_first_column_that_only_rises_is_pointed_out(read, caplog):
+    assert read(beside("kWh", np.arange(20) ** 2)).quantities[0].readings.shape == (20, 2)
+    assert "only rises" in caplog.text
+
+
+def test_a_zones_name_keeps_the_repeated_hour_apart(read, written):
+    times = "02:00:00 CEST", "02:30:00 CEST", "02:00:00 CET", "03:00:00 CET"
+    content = "time,node,value\n" + "".join(f"2024-10-27 {time},{node},1.5\n" for time in times for node in "ab")
+    assert read(content).seqs.tolist() == [0, 1, 2, 4]
+    assert written(read(content)) == content
+
+
+def test_a_lone_column_keeps_its_quoted_gaps_and_reports_blank_lines(read, caplog):
+    np.testing.assert_array_equal(read('a\n1.5\n""\n2\n""\n\n').quantities[0].readings[:, 0], [1.5, NAN, 2, NAN])
+    assert not caplog.text
+    assert read("a\n\n1.5\n\n2\n\n1\n\n").quantities[0].readings[:, 0].tolist() == [1.5, 2, 1]
+    assert "skipped 2 empty row(s)" in caplog.text
+
+
+def test_a_filled_value_is_as_precise_as_its_column(read, tmp_path):
+    table = read("a,b\n10000000.0625,1.5\nNaN,NaN\n")
+    table.write(tmp_path / "out.csv", [np.full((2, 2), [1e7 + 1 / 3, 1 / 3])], True)
+    assert (tmp_path / "out.csv").read_text().endswith("\n10000000.3333,0.33333333\n")
 
 
 def test_dates_with_no_separators_are_days(read):
@@ -199,6 +265,10 @@ def test_text_is_never_written_as_a_formula(read, written):
         (b"\xff\xfea\x00\n\x001\x00\x00\xd8", "--encoding", None),
         ("t,node,what,value\n0,a,temp,1\n0,a,rh,9\n1,a,temp,1\n1,a,rh,9\n", "'what' tells apart", None),
         ("month,day,a\n1,30,1.5\n1,31,2.5\n", "the time in one column", {"time_column": "day"}),
+        ("date,hour,a\n2024-01-01,0,1.5\n2024-01-01,1,2.5\n", "the time in one column", {"time_column": "hour"}),
+        ("date,hour,a\n20240101,0,1.5\n20240101,1,2.5\n", "the time in one column", {"time_column": "hour"}),
+        ("when,0.5,1.0\n2024-01-01,1.5,2\n2024-01-02,1,\n", "line 1.*--header", {"header": True}),
+        ("time,node,v\n" + "1 1 2024 at 10,a,1.5\n1 1 2024 at 10,b,2\n" * 2, "a time column beside 'node'", None),
         ("a,b\n1,2\n3,4,5\n", "line 3: expected 2 cells", None),
         ("a  b  c\n1  2  3\n4  6\n1  2  3\n", "line 3.*NaN", None),
         ('a,b\n1,"2\n' + "3,4\n" * 9, "quote", None),

@@ -15,7 +15,12 @@ DATE = (
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\.\d\d?\.\d{2,4}|\d{4}-\d\d"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?\.?[ -]{_MONTH}[ -]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}))"
 )
-_TIME = re.compile(rf"{DATE}(?:(?:t|,? +){CLOCK})?|{CLOCK}|\d{{8}}t\d{{4,6}}z?", re.IGNORECASE)
+# Hours east of UTC. A name that is also used elsewhere does no harm, as only the waits between times count.
+ZONES = {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11}
+ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONED = rf"\d{{4}}-\d\d-\d\d[t ]{CLOCK} (?:{'|'.join(ZONES)})"
+_CTIME = rf"[a-z]{{3}} {_MONTH} +\d\d? {CLOCK} \d{{4}}"
+_TIME = re.compile(rf"{DATE}(?:(?:t|,? +){CLOCK})?|{CLOCK}|\d{{8}}t\d{{4,6}}z?|{_ZONED}|{_CTIME}", re.IGNORECASE)
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?"

@@ -128,6 +128,8 @@ def _header(rows: list[Row], kinds: list[Kind], stated: bool | None) -> tuple[Ro
         found = held(row)
         if Kind.TEXT not in found:
             return Kind.NUMBER in found or Kind.TIME in found
+        if any(TIME_NAME.fullmatch(row.cells[k]) for k in typed if k < len(row.cells)):  # nodes named by depth, say
+            return False
         measured = any(kind_of(cell) is Kind.NUMBER and not cell.isdecimal() for cell in row.cells)
         return found.count(Kind.TEXT) == 1 and len(found) == len(typed) > 2 and (measured or Kind.TIME in found)
 
@@ -160,6 +162,9 @@ def _starts(row: Row, held: list[Kind], header: Row | None) -> bool:
 def _numbers_nodes(rows: list[Row]) -> bool:
     """Whether the first row is a header such as 1, 2, 3, and no set of readings."""
     labels = rows[0].cells[1:] if rows[0].cells[:1] == [""] else rows[0].cells
+    indexed = rows[0].cells[:1] == [""] and all(row.cells[0] for row in rows[1:] if any(row.cells))
+    if indexed and len(rows) > 1 and labels and labels == [str(k) for k in range(len(labels))]:  # as pandas writes
+        return True
     if len(labels) < 3 or not all(label.isdecimal() and len(label) < 10 for label in labels):
         return False
     steps = set(np.diff([int(label) for label in labels]).tolist())

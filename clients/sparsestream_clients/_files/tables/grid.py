@@ -50,7 +50,10 @@ def read_grid(path: Path, reading: Reading) -> Grid:
             rows = [Row(line, cells.rstrip().split(" ")) for line, cells in enumerate(text.split("\n"), 1)]
             return Grid(path.name, [row for row in rows if any(row.cells)], "intel")
         splitter = _for_blanks(sample) if separator == " " else separator or _detect(sample, path, reading)
-        return Grid(path.name, list(_split(text, splitter, True)), splitter if isinstance(splitter, str) else "blanks")
+        rows = list(_split(text, splitter, True))
+        if _usual(rows)[0] == 1:  # a lone column has no separator to mark a gap, so programs write an empty quote
+            rows = list(_split(re.sub(r'(?m)^ *"" *$', "NaN", text), splitter, True))
+        return Grid(path.name, rows, splitter if isinstance(splitter, str) else "blanks")
     except csv.Error as error:
         raise bad_request(path.name, "a table", error, "Look for a quote that is never closed") from None
 
@@ -101,7 +104,11 @@ def _detect(sample: str, path: Path, reading: Reading) -> Splitter:
         if not named and reading.decimal is None:
             advice = "Pass --separator , for two columns, or --decimal comma for one"
             raise bad_request(path.name, "a header that shows what its commas are", f"lines like {lines[0]!r}", advice)
-    splits = {splitter: list(_split(sample, splitter)) for splitter in (*_DELIMITERS, _for_blanks(sample))}
+    splits: dict[Splitter, list[Row]] = {splitter: list(_split(sample, splitter)) for splitter in _DELIMITERS}
+    regular = max((count for width, count in map(_usual, splits.values()) if width > 1), default=0)
+    blanks = _for_blanks(sample)
+    if _usual(rows := list(_split(sample, blanks)))[1] >= regular:  # or they only cut up dates of an unknown spelling
+        splits[blanks] = rows
     digits = {splitter: _digits_understood(rows) for splitter, rows in splits.items()}
     enough = 0.8 * max(digits.values())
     otherwise = "," if named and "," in lines[0] else ";"

@@ -7,8 +7,19 @@ import numpy as np
 
 from sparsestream._protocol.errors import bad_request, brief
 from sparsestream_clients._files.messages import note
-from sparsestream_clients._files.tables.cells import Kind, values_of
+from sparsestream_clients._files.tables.cells import Kind
 from sparsestream_clients._files.tables.columns import TIME_NAME, Columns
+from sparsestream_clients._files.tables.counters import (
+    LONE_T,
+    counts,
+    in_order,
+    is_even,
+    is_row_number,
+    is_unix_time,
+    is_whole,
+    keeps_time,
+    values_in,
+)
 from sparsestream_clients._files.tables.times import is_clock
 
 _NODE_NAME = re.compile(
@@ -16,7 +27,8 @@ _NODE_NAME = re.compile(
     re.IGNORECASE,
 )
 _CALENDAR = re.compile("year|month|day|hour|minute", re.IGNORECASE)
-_ROW_NUMBERS = "", "id", "#", "no", "row", "record"
+_DATE_NAME = re.compile("date|datum|fecha", re.IGNORECASE)
+_IN_A_DAY = re.compile("hours?|hr|minutes?|time", re.IGNORECASE)
 _VALUE_NAME = re.compile(r"(value|reading|measurement|val)s?( ?[(\[].*)?", re.IGNORECASE)
 
 
@@ -60,25 +72,56 @@ def _time(table: Columns) -> list[int]:
     days, clocks = [k for k in times if ":" not in firsts[k]], [k for k in times if is_clock(firsts[k])]
     if days and clocks:
         return [days[0], clocks[0]]
-    if len(parts := _named(table, _CALENDAR, numeric)) > 1 and not times:
+    parts = [] if times else _named(table, _CALENDAR, numeric)
+    dates = [k for k in times[:1] if k in days] if times else _named(table, _DATE_NAME, numeric)[:1]
+    if dates and len(set(table.cells(dates[0]))) < 0.9 * len(table.rows):  # or the hours would pass for nodes
+        parts = dates + _named(table, _IN_A_DAY, numeric)
+    if len(parts) > 1:
         advice = "Join them into one column, or name one with --time-column and the readings with --value-column"
         raise bad_request(table.grid.source, "the time in one column", [table.name(k) for k in parts], advice)
-    if found := times or _named(table, TIME_NAME, numeric):
-        return found[:1]
+    return times[:1] or _numeric_time(table, numeric)
+
+
+def _numeric_time(table: Columns, numeric: list[int]) -> list[int]:
+    source, named = table.grid.source, _named(table, TIME_NAME, numeric)
+    doubted = [k for k in _named(table, LONE_T, named) if not _runs_like_time(table, k)]
+    for column in doubted:
+        note(f"{source}: {brief(table.name(column))} is in no order, so it is not taken for time. See --time-column.")
+    if found := [k for k in named if k not in doubted]:
+        return [min(found, key=lambda k: table.name(k).startswith("T") and bool(LONE_T.fullmatch(table.name(k))))]
     if named := _named(table, TIME_NAME, [k for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]):
-        note(f"{table.grid.source}: {brief(table.name(named[0]))} is not read as times, so rows count as even steps.")
+        note(f"{source}: {brief(table.name(named[0]))} is not read as times, so rows count as even steps.")
         return []
-    if numeric[:1] == [0] and len(numeric) > 1 and (_counts(table, 0) or _is_unix_time(table, 0)):
-        note(f"{table.grid.source}: the first column is taken for time. If it is a node, pass --time-column none.")
-        return [0]
-    return []
+    if len(numeric) < 2:
+        return []
+    first = values_in(table, 0)
+    found = [k for k in numeric if keeps_time(table, k)]
+    if numeric[0] == 0 and (counts(table, 0) or is_unix_time(first) or is_row_number(table, 0)):
+        found.append(0)
+    if found:
+        note(f"{source}: {brief(table.name(found[0]))} is taken for time. If it is a node, pass --time-column none.")
+    elif len(first) >= 20 and (np.diff(first) > 0).all():  # a meter's total does so too
+        note(
+            f"{source}: {brief(table.name(0))} only rises, but is taken for a node. If it is time, pass --time-column."
+        )
+    return found[:1]
+
+
+def _runs_like_time(table: Columns, column: int) -> bool:
+    """In order, or even once sorted, or shared by the nodes of a long table."""
+    values, cells = values_in(table, column), table.cells(column)
+    if len(values) < 2 or in_order(values) or is_even(np.diff(np.sort(values))):
+        return True
+    texts = [table.cells(k) for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]
+    shared = any(len(set(cells)) < 0.9 * len(cells) < len(set(zip(cells, text, strict=True))) for text in texts)
+    return shared or bool(_named(table, _NODE_NAME, list(range(len(table.kinds)))))
 
 
 def _node(table: Columns, time: list[int]) -> int | None:
     if (wanted := table.reading.node_column) is not None:
         return None if wanted == "none" else table.find(wanted, "--node-column")
     others = [k for k in range(len(table.kinds)) if k not in time and table.kinds[k] is not Kind.TIME]
-    labels = [k for k in others if table.kinds[k] is not Kind.NUMBER or _is_whole(table, k)]
+    labels = [k for k in others if table.kinds[k] is not Kind.NUMBER or is_whole(table, k)]
     times = [tuple(row.cells[k] for k in time) for row in table.rows if any(row.cells)]
     times_repeat = bool(time) and len(set(times)) < 0.9 * len(times)
     distinct = {column: len(set(table.cells(column))) for column in labels}
@@ -104,29 +147,6 @@ def _named(table: Columns, pattern: re.Pattern[str], among: list[int]) -> list[i
     return [column for column in among if pattern.fullmatch(table.name(column))]
 
 
-def _is_whole(table: Columns, column: int) -> bool:
-    return all(cell.isdecimal() for cell in set(table.cells(column)) if cell)
-
-
 def _is_index(table: Columns, column: int) -> bool:
-    """A row number or a second clock, as exports add beside the time."""
-    named = TIME_NAME.fullmatch(table.name(column)) or (table.header and table.header[column].lower() in _ROW_NUMBERS)
-    return bool(named) and _counts(table, column)
-
-
-def _is_unix_time(table: Columns, column: int) -> bool:
-    """In seconds or milliseconds, between 2001 and 2096."""
-    values = [values_of(row.cells[column]).get(".", 0) for row in table.rows if any(row.cells)]
-    return any(unit * 1e9 < min(values) < max(values) < unit * 4e9 for unit in (1, 1000))
-
-
-def _counts(table: Columns, column: int) -> bool:
-    """Whether it has no gap, and goes up in equal steps, perhaps with some left out."""
-    values = [values_of(row.cells[column]) for row in table.rows if any(row.cells)]
-    if len(values) < 4 or not all(values):
-        return False
-    steps = np.diff([value.get(".", value.get(",", 0)) for value in values])
-    usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
-    is_long = len(table.kinds) > column + 2 and (table.kinds[column + 1] is Kind.TEXT or _is_whole(table, column + 1))
-    moves = steps[steps != 0] if is_long and (steps == 0).mean() > 0.4 else steps
-    return bool(len(moves) and (moves > 0).all() and np.isclose(moves, usual, rtol=1e-6).mean() > 0.8)
+    """A row number, a second clock or a part of the date, as exports add beside the time."""
+    return bool(_CALENDAR.fullmatch(table.name(column))) or is_row_number(table, column) or keeps_time(table, column)

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -53,8 +53,16 @@ class Table:
             cells = zip(
                 at_row.tolist(), at_column.tolist(), given.tolist(), estimate[frames, nodes].tolist(), strict=True
             )
+            digits: dict[int, int] = defaultdict(lambda: _DIGITS)  # a filled value is as fine as its column's readings
+            gaps = []
             for row, column, reading, value in cells:
-                rows[row][column] = spelt(reading) or spelt(value, _DIGITS)
+                rows[row][column] = text = spelt(reading)
+                if not text:
+                    gaps.append((row, column, value))
+                elif len(text) > digits[column]:
+                    digits[column] = max(digits[column], len(text.partition("e")[0].replace(".", "").lstrip("-0")))
+            for row, column, value in gaps:
+                rows[row][column] = spelt(value, digits[column])
         with path.open("w", encoding="utf-8", newline="") as file:
             header = [[_inert(name) for name in self.header]] if self.header else []
             csv.writer(file, lineterminator="\n").writerows(header + rows)
@@ -80,7 +88,9 @@ def _without_spacing(table: Columns, layout: Layout) -> Columns:
     if layout.time:
         return replace(table, rows=[row for row in table.rows if {*map(kind_of, row.cells)} != {Kind.GAP}])
     rows = [row for row in table.rows if any(row.cells)]
-    if empty := len(table.rows) - len(rows):
+    # The grid has no blank lines, which in a lone column may have been meant as gaps.
+    lines = table.rows[-1].line - table.rows[0].line + 1 if len(table.kinds) == 1 else len(table.rows)
+    if empty := lines - len(rows):
         silent = [np.mean([not cell for cell in table.cells(column)]) for column in layout.values]
         if len(silent) > 1 and len(table.rows) * np.prod(silent) >= empty / 10:
             return table

@@ -3,14 +3,14 @@
 import re
 import unicodedata
 import warnings
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
 from typing import NamedTuple
 
 import numpy as np
 from dateutil import parser
 
 from sparsestream._protocol.arrays import Array
-from sparsestream_clients._files.tables.cells import CLOCK, Kind, kind_of, spelt
+from sparsestream_clients._files.tables.cells import CLOCK, ZONES, Kind, kind_of, spelt
 from sparsestream_clients._files.tables.columns import Columns
 
 _DAY = 86_400.0
@@ -95,6 +95,8 @@ def _dates(table: Columns, column: int, texts: list[str], day_first: bool) -> di
                 dates[text] = _date(unicodedata.normalize("NFKC", text), day_first)
             except (ValueError, OverflowError):
                 advice = "If this is no time column, pass --time-column"
+                if table.header is None and row is table.rows[0]:
+                    advice = "If this row holds the columns' names, pass --header"
                 raise table.refuse(column, row.cells[column], "a time like the others", advice) from None
     return dates
 
@@ -102,6 +104,9 @@ def _dates(table: Columns, column: int, texts: list[str], day_first: bool) -> di
 def _date(text: str, day_first: bool) -> datetime:
     if kind_of(text) is not Kind.TIME:
         raise ValueError(text)
+    local, _, zone = text.rpartition(" ")
+    if (hours := ZONES.get(zone.upper())) is not None:
+        return _date(local, day_first).replace(tzinfo=timezone(timedelta(hours=hours)))
     try:
         return datetime.fromisoformat(text)
     except ValueError:
