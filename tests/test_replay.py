@@ -103,6 +103,71 @@ def test_an_npy_takes_its_operator_from_another_file(replay):
     assert_close(scipy.io.loadmat("x.mat")["x"], case.estimates("cs", model={"noise_std": 0.05}))
 
 
+@pytest.mark.parametrize(("y", "matrix"), [("y.csv", "a.npy"), ("y.npy", "a.csv"), ("y.csv", "a.csv")])
+def test_measurements_and_their_matrix_may_be_text(replay, y, matrix):
+    case = walk(steps=4)
+    for name, array in ("y", stacked(case, "y")), ("a", case.operator["matrix"]):
+        np.save(name, array), np.savetxt(f"{name}.csv", array, delimiter=",")
+    replay(y, "--matrix", matrix, output="x.csv")
+    assert_close(np.loadtxt("x.csv", delimiter=","), case.estimates(), 1e-10)
+
+
+def test_an_arrays_gaps_may_have_a_mark(replay):
+    given = with_gaps(field()).astype(np.float32)
+    np.save("gaps.npy", given), np.save("marked.npy", np.nan_to_num(given, nan=-999.9))
+    replay("gaps.npy", output="expected.npy")
+    replay("marked.npy", "--missing", -999.9)
+    assert_close(np.load("x.npy"), np.load("expected.npy"))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "y.csv --truth y.npy",
+        "y.csv --first-index 0",
+        "y.csv --step 2 --matrix y.npy",
+        "y.npy --time-column 1",
+        "y.npy --separator ;",
+        "y.npy --missing ERR",
+        "y.npy --matrix y.npy --operator select",
+    ],
+)
+def test_a_flag_that_does_not_apply_is_refused(replay, arguments):
+    np.save("y.npy", np.ones((3, 3))), np.savetxt("y.csv", np.ones((3, 3)), delimiter=",")
+    with pytest.raises(SparseStreamError, match=arguments.split()[1]):
+        replay(*arguments.split())
+
+
+def test_measurements_go_with_the_arrays_of_their_own_group(replay):
+    case = walk(steps=4)
+    y, a = stacked(case, "y"), case.operator["matrix"]
+    for layout, flags, asked in [
+        ({"calib/A": -a, "exp/A": a, "exp/y": y, "matrix": -a}, [], None),
+        ({"A": a, "one/A": -a, "one/x": a, "one/y": -y, "two/y": y}, ["--measurements", "two/y"], "--measurements"),
+        ({"calib/A": -a, "later/A": a, "exp/y": y}, ["--matrix", "later/A"], "--matrix"),
+    ]:
+        with h5py.File("in.h5", "w") as file:
+            file.update(layout)
+        if asked:
+            with pytest.raises(SparseStreamError, match=asked):
+                replay("in.h5")
+        replay("in.h5", *flags)
+        assert_close(np.load("x.npy"), case.estimates())
+
+
+def test_a_lone_series_is_one_node_over_time(replay):
+    case = field(n=1, share=1)
+    np.save("in.npy", with_gaps(case)[:, 0])
+    replay("in.npy")
+    assert_close(np.load("x.npy"), case.estimates())
+
+
+@pytest.mark.parametrize(("output", "std"), [("frames", "frames/std.npy"), ("frames/x.npy", "frames")])
+def test_no_output_goes_inside_a_folder_that_is_replaced(tmp_path, monkeypatch, output, std):
+    monkeypatch.chdir(tmp_path)
+    assert "neither inside" in CliRunner().invoke(app, ["replay", "in.npy", "-o", output, "--std", std]).output
+
+
 @pytest.mark.parametrize(("file", "output"), [("y", "y.cfl"), ("y.hdr", "y.cfl"), ("y.cfl", "A.npy")])
 def test_no_input_is_overwritten(tmp_path, monkeypatch, file, output):
     monkeypatch.chdir(tmp_path)

@@ -37,6 +37,10 @@ def replay(
     written = {_identity(path) for path in paths.values()}
     if len(written) < len(paths) or written & {_identity(path) for path in (file, *reading.other_files)}:
         raise BadParameter("expected a file of its own, so that nothing is overwritten", param_hint="--output or --std")
+    if std is not None and (output.resolve() in std.resolve().parents or std.resolve() in output.resolve().parents):
+        raise BadParameter(
+            "expected neither inside the other, as a folder is replaced whole", param_hint="--output or --std"
+        )
     options: Any = {"algorithm": algorithm, "params": key_values(param, "--param"), "outputs": list(paths)}
     options["model"] = key_values(model, "--model")
     recording = read_recording(file, reading, keep_units=bool(model))

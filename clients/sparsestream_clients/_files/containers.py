@@ -66,6 +66,11 @@ def raw_data_group(path: Path) -> str | None:
     return None
 
 
+def holds_arrays(path: Path) -> bool:
+    """As against a table."""
+    return path.suffix.lower() in SUFFIXES or bool(h5py.is_hdf5(path))
+
+
 def is_bart(path: Path) -> bool:
     return path.suffix.lower() in (".cfl", ".hdr")
 

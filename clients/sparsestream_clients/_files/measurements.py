@@ -17,6 +17,7 @@ from sparsestream_clients._files.variables import Variables, find_variables
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
 _KINDS = "dense", "select", "hadamard", "fourier"
+_ONLY_FOR = {"matrix": "dense", "coil_maps": "fourier", "trajectory": "fourier"}
 
 
 class _MisfitError(Exception):
@@ -56,6 +57,8 @@ class _Arranged:
 def read_measurements(path: Path, reading: Reading) -> Stream:
     variables = find_variables(path, reading)
     arranged = _oriented(path, variables, reading)
+    unused = [name for name, kind in _ONLY_FOR.items() if kind != arranged.kind]
+    reading.refuse(path, f"the {arranged.kind} operator", *unused)
     operator: dict[str, Any] = {"kind": arranged.kind}
     operator |= {name: variables.settings[name] for name in ("order", "patterns") if name in variables.settings}
     if arranged.matrix is not None and arranged.matrix.ndim == 2:
@@ -132,6 +135,8 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
     y, matrix, maps, truth = (arrays.get(name) for name in ("measurements", "matrix", "coil_maps", "truth"))
     assert y is not None
     rows, mask = arrays.get("rows"), arrays.get("mask")
+    if y.ndim == 1 and kind == "select" and rows is None and shape in (None, (1,)):  # one node's series
+        y, mask = y[:, None], None if mask is None else mask.reshape(-1, 1)
     y = y[None] if y.ndim == 1 else y
     if kind == "fourier" and "trajectory" in arrays:
         return _off_the_grid(shape, y, arrays["trajectory"], maps, truth)

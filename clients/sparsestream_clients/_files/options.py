@@ -6,7 +6,13 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+from sparsestream._protocol.errors import bad_request
 from sparsestream._settings import MrdReading
+
+TEXT_FLAGS = "header", "encoding", "separator", "decimal", "sheet"
+LAYOUT_FLAGS = "time_column", "node_column", "value_column", "dates", "step"
+_PARTS = "measurements", "matrix", "rows", "trajectory", "coil_maps", "truth"
+ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "shape", "time_axis", "first_index"
 
 
 def _flag(purpose: str, **settings: Any) -> Any:
@@ -27,7 +33,7 @@ class Reading(MrdReading):
     separator: Annotated[str | None, _flag("Tables: one character, `tab` or `space`.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, _flag("Tables: the decimal mark.")] = None
     dates: Annotated[Literal["day-first", "month-first"] | None, _flag("Tables: how to read 01/02/2024.")] = None
-    missing: Annotated[list[str] | None, _flag("Tables: what marks a gap, such as -999. May be repeated.")] = None
+    missing: Annotated[list[str] | None, _flag("What marks a gap, such as -999. May be repeated.")] = None
     step: Annotated[float | None, _flag("Tables: the time that one frame spans; seconds, for dates.", min=1e-9)] = None
     sheet: Annotated[str | None, _flag("Tables: the workbook's sheet.")] = None
 
@@ -49,5 +55,10 @@ class Reading(MrdReading):
     @property
     def other_files(self) -> list[Path]:
         """What the parts may name, besides arrays in the recording's own file."""
-        parts = self.measurements, self.matrix, self.rows, self.trajectory, self.coil_maps, self.truth
+        parts = [getattr(self, name) for name in _PARTS]
         return [Path(part) for part in parts if part and (Path(part).is_file() or Path(f"{part}.cfl").is_file())]
+
+    def refuse(self, path: Path, what: str, *unused: str) -> None:
+        """Stops at a flag that would otherwise be ignored."""
+        if given := [f"--{name.replace('_', '-')}" for name in unused if getattr(self, name) not in (None, [])]:
+            raise bad_request(path, f"only flags that apply to {what}", " and ".join(given))

@@ -44,7 +44,7 @@ def write_output(path: Path, name: str, estimates: list[Array], recording: Recor
     if suffix == ".csv" and recording.table is not None:
         recording.table.write(path, estimates, keep_readings=name == "x")
     elif suffix == ".csv":
-        np.savetxt(path, frames.reshape(len(frames), -1), "%.8g", ",")
+        np.savetxt(path, frames.reshape(len(frames), -1), "%.15g", ",")
     elif suffix in SUFFIXES:
         write_arrays(path, name, frames)
     elif suffix in _VIDEOS:

@@ -8,10 +8,10 @@ import numpy as np
 
 from sparsestream._protocol.arrays import Array
 from sparsestream._protocol.errors import bad_request
-from sparsestream_clients._files.containers import SUFFIXES, raw_data_group
+from sparsestream_clients._files.containers import holds_arrays, raw_data_group
 from sparsestream_clients._files.measurements import read_measurements
 from sparsestream_clients._files.messages import note
-from sparsestream_clients._files.options import Reading
+from sparsestream_clients._files.options import ARRAY_FLAGS, LAYOUT_FLAGS, TEXT_FLAGS, Reading
 from sparsestream_clients._files.tables.scales import Scales, find_scales
 from sparsestream_clients._files.tables.table import Quantity, Table, read_table
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -37,10 +37,14 @@ def read_recording(path: Path, reading: Reading, keep_units: bool) -> Recording:
         if (group := raw_data_group(path)) is not None:
             from sparsestream_clients._files.scanner import read_scan  # it needs an extra
 
+            reading.refuse(path, "an ISMRMRD file", *TEXT_FLAGS, *LAYOUT_FLAGS, *ARRAY_FLAGS, "missing")
             scan = read_scan(path, group, reading)
             return Recording(scan.streams(path.name, reading.basis), scan=scan)
-        if path.suffix.lower() in SUFFIXES and path.stat():
+        if (holds_arrays(path) or reading.matrix or reading.rows or reading.operator) and path.stat():
+            has_text = not all(map(holds_arrays, [path, *filter(Path.is_file, reading.other_files)]))
+            reading.refuse(path, "arrays", *LAYOUT_FLAGS, *(() if has_text else TEXT_FLAGS))
             return Recording([read_measurements(path, reading)])
+        reading.refuse(path, "a sensor table (with no --matrix, --rows or --operator)", *ARRAY_FLAGS)
         table = read_table(path, reading)
     except OSError as error:
         raise bad_request(path, "a file to read", error.strerror or error) from None

@@ -68,13 +68,23 @@ class Table:
             csv.writer(file, lineterminator="\n").writerows(header + rows)
 
 
-def read_table(path: Path, reading: Reading) -> Table:
+def read_numbers(path: Path, reading: Reading) -> Array:
+    """A table that is no more than an array: (rows, columns), with NaN for a gap."""
+    table = _read_columns(path, reading)
+    return table.numbers(list(range(len(table.kinds))))
+
+
+def _read_columns(path: Path, reading: Reading) -> Columns:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"\xd0\xcf\x11\xe0":
         raise bad_request(path, "xlsx or text", "an old or locked Excel file", "Save it as xlsx or CSV")
     is_workbook = magic == b"PK\x03\x04"
-    columns = find_columns(read_workbook(path, reading.sheet) if is_workbook else read_grid(path, reading), reading)
+    return find_columns(read_workbook(path, reading.sheet) if is_workbook else read_grid(path, reading), reading)
+
+
+def read_table(path: Path, reading: Reading) -> Table:
+    columns = _read_columns(path, reading)
     layout = find_layout(columns)
     columns = _without_spacing(columns, layout)
     table = _wide(columns, layout) if layout.node is None else _long(columns, layout, layout.node)
