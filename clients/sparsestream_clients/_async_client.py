@@ -126,10 +126,12 @@ class AsyncSession:
         try:
             with endpoint.translating_faults():
                 socket = self._socket or await self._connect()
-                await socket.send(frame)
                 async with asyncio.timeout(endpoint.timeout):
+                    await socket.send(frame)
                     return await socket.recv()
         except BaseException:
+            if self._socket is not None:  # a closing handshake would wait on the same silent server
+                self._socket.transport.abort()
             await self.close()  # or a late reply would pass for the next frame's
             raise
 

@@ -6,6 +6,7 @@ from typing import Any, Self, Unpack, cast
 
 import httpx
 from numpy.typing import ArrayLike
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import ClientConnection, connect
 
 from sparsestream._protocol.arrays import Array
@@ -16,12 +17,14 @@ from sparsestream._protocol.spec import OperatorLike, SessionOptions, SignalLike
 from sparsestream_clients import _wire
 from sparsestream_clients._defaults import DEFAULT_URL
 
+_ALWAYS_BUFFERED = 8192  # bytes that the system takes without waiting for the server
+
 
 class Client:
     """A connection to a server. Every refusal and lost connection raises SparseStreamError.
 
-    `timeout` is how many seconds to wait for an answer; None waits for ever. `token` is the server's, by default
-    from SPARSESTREAM_TOKEN. After a passing fault, a frame is sent again for up to `retry_for` seconds.
+    `timeout` is how many seconds to wait for a send or an answer; None waits for ever. `token` is the server's, by
+    default from SPARSESTREAM_TOKEN. After a passing fault, a frame is sent again for up to `retry_for` seconds.
     """
 
     def __init__(
@@ -141,9 +144,14 @@ class Session:
         try:
             with endpoint.translating_faults():
                 socket = self._socket or self._connect()
-                socket.send(frame)
+                if len(frame) <= _ALWAYS_BUFFERED:
+                    socket.send(frame)
+                else:
+                    _send_within(socket, frame, endpoint.timeout)
                 return socket.recv(endpoint.timeout)
         except BaseException:
+            if self._socket is not None:  # a closing handshake would wait on the same silent server
+                self._socket.close_timeout = 0
             self.close()  # or a late reply would pass for the next frame's
             raise
 
@@ -154,3 +162,17 @@ class Session:
             self._socket = self._exits.enter_context(opening)
         self._client._streaming.add(self)
         return self._socket
+
+
+def _send_within(socket: ClientConnection, frame: bytes, timeout: float | None) -> None:
+    """`send` has no timeout of its own. The TCP socket has one only meanwhile, or an idle stream could time out."""
+    with contextlib.suppress(OSError):  # it has closed, and `send` says why
+        socket.socket.settimeout(timeout)
+    try:
+        socket.send(frame)
+    except ConnectionClosed as closed:
+        if closed.rcvd is None and isinstance(closed.__cause__, TimeoutError):
+            raise TimeoutError("timed out while sending") from None
+        raise
+    with contextlib.suppress(OSError):
+        socket.socket.settimeout(None)

@@ -107,8 +107,15 @@ class Delivery:
         `sent_as` is the seq that the frame had if the server took it, and None if it was not sent.
         """
         self._deadline = self._deadline or time.monotonic() + self._retry_for
-        if not error.retry or isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
+        if not error.retry:
             raise error
+        if isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
+            if sent_as is None:
+                raise error
+            seq = sent_as if self._fields.get("seq") is None else self._fields["seq"]
+            advice = f"The frame may have been taken: send it again with seq={seq}, so that it is not filtered twice"
+            stop = "" if error.message.endswith("?") else "."
+            raise SparseStreamError(error.code, f"{error.message}{stop} {advice}") from error
         if sent_as is not None and not self.is_retry:
             self.is_retry = True
             if self._fields.get("seq") is None:
