@@ -128,6 +128,53 @@ def test_a_full_disk_refuses_the_frame_and_loses_nothing(tmp_path):
     np.testing.assert_array_equal(estimates, case.estimates())
 
 
+@pytest.mark.parametrize("size", [4, 2**22], ids=["waiting", "sending"])
+@pytest.mark.parametrize("kind", [Client, AsyncClient])
+def test_a_step_gives_up_on_a_frozen_server_and_names_its_seq(tmp_path, kind, size):
+    async def done(call, *arguments, **fields):
+        if kind is AsyncClient:
+            return await call(*arguments, **fields)
+        return await asyncio.to_thread(call, *arguments, **fields)
+
+    async def stream(process, client, session_id):
+        session = await done(client.session, session_id)
+        await done(session.step, np.ones(4))
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        try:
+            step = asyncio.create_task(done(session.step, np.ones(size)))
+            assert (await asyncio.wait([step], timeout=30))[0]
+        finally:
+            process.send_signal(signal.SIGCONT)
+        with pytest.raises(SparseStreamError, match=r"may have been taken.* seq=2,"):
+            await step
+        await done(session.step, np.ones(4), seq=2)
+        assert (await done(session.info))["metrics"]["frames"] == 3
+        await done(client.close)
+
+    with running("serve", "--port", 0, "--data-dir", tmp_path) as (process, url), Client(url) as patient:
+        (first := patient.create_session(4, "select")).step(np.ones(4))
+        asyncio.run(stream(process, kind(url, timeout=1), first.id))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+def test_a_full_disk_leaves_every_session_listed_and_readable(tmp_path):
+    with Restartable(tmp_path) as server, Client(server.start(), retry_for=0) as client:
+        (rested := client.create_session(1, "select")).step([1])
+        server.restart(signal.SIGTERM)
+        (crashed := client.create_session(1, "select")).step([1])
+        server.restart()
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+        assert [entry["next_seq"] for entry in client.sessions()] == [1, 1]
+        assert [session.history()["seq"].tolist() for session in (rested, crashed)] == [[0], [0]]
+        exported = [rested.export(), crashed.export()]
+        with pytest.raises(SparseStreamError, match="Is the disk full"):
+            client.session(crashed.id).step([2])
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        for session in client.session(crashed.id), *map(client.import_session, exported):
+            assert session.step([2]).seq == 1
+
+
 @pytest.mark.slow
 def test_two_servers_never_share_a_folder(tmp_path):
     environment = os.environ | {"XDG_DATA_HOME": str(tmp_path), "HOME": str(tmp_path)}

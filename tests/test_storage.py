@@ -67,6 +67,12 @@ def test_one_damaged_session_is_refused_and_the_others_go_on(tmp_path, stored, w
         client.session(stored[0]).delete()
 
 
+def test_a_damaged_spec_is_not_said_to_need_a_reset(tmp_path, stored):
+    sql(tmp_path, f"UPDATE records SET data = zeroblob(40) WHERE kind = {Kind.SPEC:d}")
+    with serving(tmp_path) as client, pytest.raises(SparseStreamError, match="cannot mend its spec, so delete it"):
+        client.session(stored[0]).reset()
+
+
 def test_what_a_newer_release_stored_is_refused_and_left_alone(tmp_path, stored, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(seal, "VERSION", seal.VERSION + 1)

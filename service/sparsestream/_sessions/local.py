@@ -22,7 +22,7 @@ from sparsestream._sessions.viewers import Viewer, Wishes
 from sparsestream._sessions.warm_up import get_ready
 from sparsestream._settings import Storage
 from sparsestream._store.seal import DamagedError
-from sparsestream._store.store import Listed, Store
+from sparsestream._store.store import FencedError, Listed, Store
 
 _LIGHT_BYTES = 1 << 14
 
@@ -64,8 +64,11 @@ class LocalHub(Hub):
         return info
 
     async def describe(self, listed: list[Listed], trends: Trends) -> list[dict[str, Any]]:
+        def trend_of(each: Listed) -> int:
+            return trends.get(each.id, trends.get("", 0))
+
         def entry(each: Listed) -> dict[str, Any] | None:
-            live, trend = self._live.get(each.id), trends.get(each.id, trends.get("", 0))
+            live, trend = self._live.get(each.id), trend_of(each)
             if each.id in self._damaged:
                 return damaged_listing(each, trend, self._damaged[each.id].message) | _audience(live)
             if live is not None and (session := live.session) is not None:
@@ -77,11 +80,14 @@ class LocalHub(Hub):
         for k, each in enumerate(listed):
             if entries[k] is None:  # a crash left its entry behind its journal
                 try:
-                    await self._awake(each.id)
+                    found = await self.read(each.id, listing, trend_of(each))
                 except SparseStreamError as error:
                     if error.retry:
                         raise
-                entries[k] = entry(each)
+                    if error.code != "unreadable":
+                        continue
+                    found = damaged_listing(each, trend_of(each), error.message)
+                entries[k] = found | _audience(self._live.get(each.id))
         return [each for each in entries if each is not None]
 
     async def step(
@@ -104,11 +110,11 @@ class LocalHub(Hub):
     async def read(
         self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        session = await self._awake(session_id)
+        session = await self._awake(session_id, to_read=True)
         return await self.workers.run(lambda: view(session, *args, **kwargs))
 
     async def export(self, session_id: str) -> bytes:
-        return await self._in_turn(session_id, lambda live: self._woken(live).export())
+        return await self._in_turn(session_id, lambda live: self._readable(live).export())
 
     async def reset(self, session_id: str) -> None:
         def reset(live: Live) -> None:
@@ -170,9 +176,9 @@ class LocalHub(Hub):
         with self._using(session_id, counts) as live:
             return await live.in_turn(self.workers, function)
 
-    async def _awake(self, session_id: str) -> StoredSession:
+    async def _awake(self, session_id: str, to_read: bool = False) -> StoredSession:
         with self._using(session_id) as live:
-            session = live.session or await live.in_turn(self.workers, self._woken)
+            session = live.session or await live.in_turn(self.workers, self._readable if to_read else self._woken)
             if self._live.get(session_id) is not live:  # deleted meanwhile
                 raise no_session(session_id)
             return session
@@ -191,6 +197,15 @@ class LocalHub(Hub):
             raise
         log(logging.DEBUG, "session_woken", session=live.id)
         return session
+
+    def _readable(self, live: Live) -> StoredSession:
+        """Waking writes a claim. If a full disk refuses that, a copy serves this one read."""
+        try:
+            return self._woken(live)
+        except SparseStreamError as error:
+            if not error.retry or isinstance(error, FencedError):
+                raise
+        return StoredSession.copy(self.store, live.id, self.limits)
 
     def _can_hurry(self, live: Live, incoming: Incoming) -> bool:
         """Small frames run on the event loop. On threads, they spend longer passing the GIL around than filtering."""

@@ -28,6 +28,7 @@ from sparsestream._store.store import FencedError, Kind, Lease, Store
 # A snapshot is due once a replay would take about twenty times as long as writing it.
 _LEAST_REPLAY_MS, _REPLAY_MS_PER_BYTE = 8.0, 4e-5
 _MOST_JOURNALLED = 64 * MIB
+_NO_TICKET = 2**63 - 1  # no claim gives it, so the store refuses its writes
 
 
 class Moment(NamedTuple):
@@ -75,9 +76,17 @@ class StoredSession(Session):
     @classmethod
     def wake(cls, store: Store, session_id: str, home: str, limits: Limits, afresh: bool = False) -> Self:
         """Claims the session, and brings it to where it was. With `afresh`, it forgets every frame instead."""
-        lease = store.claim(session_id, home)
+        return cls._open(store, store.claim(session_id, home), limits, afresh)
+
+    @classmethod
+    def copy(cls, store: Store, session_id: str, limits: Limits) -> Self:
+        """The session as it is stored, only to be read. With no claim, it needs no room on the disk."""
+        return cls._open(store, Lease(session_id, _NO_TICKET), limits, afresh=False)
+
+    @classmethod
+    def _open(cls, store: Store, lease: Lease, limits: Limits, afresh: bool) -> Self:
+        origin = _origin(store, lease.id)
         try:
-            origin = unseal(store.get(session_id, Kind.SPEC, 0).get(0, b""))
             session = cls(store, lease, set_up(_spec_of(origin), limits), origin["created"])
             if afresh:
                 store.clear(lease)
@@ -89,12 +98,7 @@ class StoredSession(Session):
 
     def export(self) -> bytes:
         moment = self.moment(since=0)
-        try:
-            origin = unseal(self._store.get(self.id, Kind.SPEC, 0)[0])
-        except KeyError:
-            raise no_session(self.id) from None
-        except DamagedError as error:
-            raise _unreadable(error) from None
+        origin = _origin(self._store, self.id)
         return seal(origin | {"snapshot": to_snapshot(self.setup, *moment[:2]), "history": moment.history})
 
     def due(self, every: int) -> Moment | None:
@@ -183,8 +187,19 @@ class StoredSession(Session):
         self.standing = standing
 
 
-def _unreadable(error: DamagedError) -> SparseStreamError:
-    return SparseStreamError("unreadable", f"the stored session is damaged: {error}. Reset it, or delete it")
+def _origin(store: Store, session_id: str) -> dict[str, Any]:
+    record = store.get(session_id, Kind.SPEC, 0).get(0, b"")
+    if not (record or store.page("", 1, [session_id])):  # deleted meanwhile
+        raise no_session(session_id)
+    try:
+        origin: dict[str, Any] = unseal(record)
+    except DamagedError as error:
+        raise _unreadable(error, "A reset cannot mend its spec, so delete it") from None
+    return origin
+
+
+def _unreadable(error: DamagedError, advice: str = "Reset it, or delete it") -> SparseStreamError:
+    return SparseStreamError("unreadable", f"the stored session is damaged: {error}. {advice}")
 
 
 def _spec_of(origin: dict[str, Any], limits: Limits | None = None) -> SessionSpec:
