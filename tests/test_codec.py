@@ -100,3 +100,11 @@ def test_a_malformed_frame_says_what_is_wrong(frame, words):
     with pytest.raises(SparseStreamError) as refusal:
         Frame.parse(frame, "bad_frame")
     assert words in refusal.value.message
+
+
+def test_lists_of_several_blocks_are_read_as_short_ones_are():
+    rows = [[True] * 40_000, [None] * 40_000, [2.5] * 40_000]
+    np.testing.assert_array_equal(to_array(rows), np.array(rows, float))
+    for last in [1], 1, [[1]] * 40_000:
+        with pytest.raises(ValueError, match="ragged"):
+            to_array([*rows, last])

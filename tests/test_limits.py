@@ -8,6 +8,7 @@ import pytest
 from websockets.sync.client import connect
 
 from sparsestream import SparseStreamError
+from sparsestream._protocol import arrays
 from sparsestream._protocol.limits import Limits
 from sparsestream._protocol.spec import SessionSpec, session_body
 from sparsestream._sessions.setup import admit
@@ -100,3 +101,17 @@ def test_the_defaults_take_what_users_bring(tmp_path):
 def test_a_tall_narrow_scan_needs_no_matrix_of_its_lines(client):
     session = client.create_session((65_537, 1), "fourier", algorithm="zero-fill")
     assert session.step(np.ones((65_537, 1))).x[65_537 // 2, 0] == pytest.approx(65_537**0.5)
+
+
+def test_a_whole_number_past_64_bits_is_refused_in_plain_words(url):
+    body = {"signal": {"shape": [1]}, "operator": {"kind": "select"}, "params": {"seed": 2**70}}
+    answer = httpx.post(f"{url}/v1/sessions", json=body, trust_env=False)
+    assert answer.json()["message"].startswith("params.seed: expected a whole number that fits 64 bits")
+
+
+def test_long_lists_are_read_a_block_at_a_time(url, client, monkeypatch):
+    sizes, from_block = [], arrays._from_block
+    monkeypatch.setattr(arrays, "_from_block", lambda rows: sizes.append(np.size(rows)) or from_block(rows))
+    body = {"signal": {"shape": [500]}, "operator": {"kind": "dense", "matrix": [[1] * 500] * 400}, "algorithm": "ist"}
+    assert httpx.post(f"{url}/v1/sessions", json=body, trust_env=False).status_code == 201
+    assert 0 < max(sizes) <= arrays._BLOCK

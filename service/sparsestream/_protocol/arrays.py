@@ -16,6 +16,7 @@ _NAMES = {np.dtype(code): np.dtype(code).name for code in "?bhiqBHIQefdFD"}  # `
 _DTYPES = {name: np.dtype(name) for name in _NAMES.values()}
 _PACKED = {"dtype", "shape", "data"}
 _MAX_AXES = 8
+_BLOCK = 2**16  # numbers
 
 
 def to_array(value: object) -> Array:
@@ -42,6 +43,22 @@ def packed(array: Array) -> dict[str, Any]:
 
 
 def _from_lists(value: object) -> Array:
+    """Many rows are read a block at a time, as NumPy keeps the GIL from other sessions until it is done."""
+    if type(value) is not list or not value or type(first := value[0]) is not list:
+        return _from_block(value)
+    per_row = 1
+    for _ in range(_MAX_AXES):
+        if type(first) is list and first:
+            per_row, first = per_row * len(first), first[0]
+    if (step := max(_BLOCK // per_row, 1)) >= len(value):
+        return _from_block(value)
+    blocks = [_from_block(value[start : start + step]) for start in range(0, len(value), step)]
+    if len({block.shape[1:] for block in blocks}) > 1:
+        raise ValueError("expected lists of equal length, got ragged lists")
+    return np.concatenate(blocks)
+
+
+def _from_block(value: object) -> Array:
     try:
         cells = np.array(value, dtype=object)
     except ValueError:

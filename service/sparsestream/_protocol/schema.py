@@ -127,6 +127,8 @@ def explain(fault: ErrorDetails, within: str = "") -> str:
             return f"{field}: expected this field, got nothing"
         case "model_type" | "dict_type" | "model_attributes_type":
             return f"{field}: expected an object, got {got}"
+        case "int_parsing_size":
+            return f"{field}: expected a whole number that fits 64 bits, got {got}"
         case "union_tag_invalid":
             return f"{field}.kind: expected one of {context['expected_tags']}, got {brief(context['tag'])}"
         case "union_tag_not_found":
