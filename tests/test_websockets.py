@@ -1,7 +1,10 @@
+import contextlib
 import json
+import logging
 import threading
 from socket import create_connection
 
+import httpx
 import numpy as np
 import pytest
 from websockets.client import ClientProtocol
@@ -10,12 +13,13 @@ from websockets.sync.client import connect
 from websockets.uri import parse_uri
 
 from sparsestream import SparseStreamError
+from sparsestream._api import sockets
 from sparsestream._filters.kalman import Kalman
 from sparsestream._protocol import replies
 from sparsestream._protocol.arrays import to_array
 from sparsestream._protocol.codec import decode, encode
 from sparsestream._sessions.warm_up import warm_up
-from support import assert_close, walk
+from support import assert_close, field, serving, until, walk
 
 CASE = walk()
 MODEL = {"noise_std": 1, "process_std": 1, "initial_std": 1}
@@ -251,3 +255,49 @@ def test_a_client_that_never_reads_is_held_back_and_starves_no_one(url, client, 
             for _ in range(3000):
                 raw.sendall(frame)
         assert session.step(CASE.frames[0]["y"]).seq == 0
+
+
+def test_a_filter_that_fails_names_the_way_out(client, monkeypatch):
+    session = client.create_session(1, "select", algorithm="kalman", model=MODEL)
+    monkeypatch.setattr(Kalman, "update", lambda *_: {}["bug"])
+    with pytest.raises(SparseStreamError, match="reset the session"):
+        session.step([9.0])
+
+
+def test_a_first_frame_too_faint_to_square_sets_no_scale(client):
+    case = field()
+    session = client.create_session(case.signal, case.operator)
+    session.step(**case.scaled(1e-155).frames[0])
+    estimates = [session.step(**frame) for frame in case.frames[1:]]
+    assert_close(estimates[-1].x, case.truth[-1], 0.01)
+
+
+@contextlib.contextmanager
+def deaf_sender(url, session):
+    """Leaves the server with a reply that it cannot write."""
+    protocol = ClientProtocol(parse_uri(f"ws{url.removeprefix('http')}/v1/sessions/{session.id}/stream"))
+    protocol.send_request(protocol.connect())
+    with create_connection(("127.0.0.1", protocol.uri.port)) as raw:
+        raw.sendall(b"".join(protocol.data_to_send()))
+        protocol.receive_data(raw.recv(4096))
+        for _ in range(2):
+            protocol.send_binary(encode({"y": []}, "msgpack"))
+        raw.sendall(b"".join(protocol.data_to_send()))
+        until(lambda: session.info()["next_seq"] == 2)
+        yield
+
+
+def test_a_dismissed_sender_that_does_not_read_gives_up_its_connection(monkeypatch):
+    monkeypatch.setattr(sockets, "_TO_CLOSE", 0.05)
+    with serving() as client:
+        session = client.create_session(2_000_000, "select", algorithm="ist", model=MODEL)
+        with deaf_sender(client.url, session):
+            session.delete()
+            until(lambda: "sparsestream_connections 1.0" in httpx.get(f"{client.url}/metrics", trust_env=False).text)
+
+
+def test_a_sender_that_does_not_read_does_not_spoil_a_stop(caplog):
+    with contextlib.ExitStack() as outlasting, serving() as client:
+        session = client.create_session(2_000_000, "select", algorithm="ist", model=MODEL)
+        outlasting.enter_context(deaf_sender(client.url, session))
+    assert [record.message for record in caplog.records if record.levelno >= logging.ERROR] == []

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 
 import uvicorn
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from sparsestream._api.app import create_app
 from sparsestream._api.gate import check_access
@@ -23,6 +24,24 @@ from sparsestream._store.sqlite import SqliteStore
 from sparsestream._store.store import Store
 
 _PATIENCE = 25.0  # seconds for the frames in hand, within the 30 that a supervisor commonly gives
+_GRACE = 2  # seconds that connections then have to end
+
+
+class _WebSocket(WebSocketsSansIOProtocol):
+    """uvicorn closes a connection only once all is written, which is never if the peer does not read."""
+
+    async def run_asgi(self) -> None:
+        await super().run_asgi()
+        if not self.writable.is_set():
+            self.loop.call_later(self.close_timeout, self._drop)
+
+    def shutdown(self) -> None:
+        super().shutdown()
+        self.loop.call_later(0.75 * _GRACE, self._drop)
+
+    def _drop(self) -> None:
+        if not self.disconnected:
+            self.transport.abort()
 
 
 class _Uvicorn(uvicorn.Server):
@@ -54,11 +73,11 @@ class Server:
                 create_app(hub, access, instruments or {}, self._mrd_listener(hub, settings)),
                 log_config=None,
                 access_log=False,
-                ws="websockets-sansio",
+                ws=_WebSocket,
                 ws_max_size=limits.max_message_mib * MIB,
                 ws_per_message_deflate=False,  # it costs a large reply many times its transfer
                 ws_ping_timeout=None,  # a sender that is being slowed down cannot be heard to answer
-                timeout_graceful_shutdown=2,
+                timeout_graceful_shutdown=_GRACE,
                 ssl_certfile=access.tls_cert,
                 ssl_keyfile=access.tls_key,
             )

@@ -23,6 +23,7 @@ from sparsestream._sessions.viewers import Wishes
 router = APIRouter()
 
 _MOST_WAITING, _MOST_BYTES_WAITING = 256, 64 * MIB  # of an `overflow: latest` stream
+_TO_CLOSE = 5.0  # seconds
 
 
 class _WatchOptions(BaseModel):
@@ -132,10 +133,11 @@ async def _closing_with_reason(socket: WebSocket) -> AsyncIterator[None]:
         pass
     except SparseStreamError as reason:
         text = reason.message.encode()[:120].decode(errors="ignore")  # all that a close frame holds
-        with contextlib.suppress(WebSocketDisconnect, RuntimeError):  # the peer left first
+        with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):  # the peer left, or does not read
             if socket.application_state is WebSocketState.CONNECTING:
                 await socket.accept()
-            await socket.close(CLOSE_CODES.get(reason.code, 1011), text)
+            async with asyncio.timeout(_TO_CLOSE):
+                await socket.close(CLOSE_CODES.get(reason.code, 1011), text)
 
 
 async def _receive(socket: WebSocket) -> Incoming:

@@ -18,6 +18,8 @@ from sparsestream._protocol.frame import Frame
 from sparsestream._sessions.setup import LIGHT_SIDE, Setup
 from sparsestream._solvers.linalg import energy
 
+_LEAST_ENERGY = 1e-290  # of a frame that sets the scale: variances learnt from a fainter one would underflow
+
 
 class Progress(NamedTuple):
     """All that frames change."""
@@ -61,7 +63,7 @@ def advance(
         raise
     except Exception as error:
         message = f"{setup.filter.name} failed on this frame, and keeps its last state: {error}"
-        raise SparseStreamError("filter_failed", message) from error
+        raise SparseStreamError("filter_failed", f"{message}. If good frames fail too, reset the session") from error
     support = None
     if belief.support is not None:
         metrics["support_size"] = len(belief.support)
@@ -112,7 +114,7 @@ def _step(
     if size == math.inf:
         raise _too_large(y)
     if progress.state is None:
-        has_scale = size > 0 or (setup.filter.needs and setup.pilot is None)
+        has_scale = size > _LEAST_ENERGY or (setup.filter.needs and setup.pilot is None)
         if not (y.size and has_scale and measurement.a.gain > 0):
             return Progress(seq), None
     steps = seq if progress.state is None else seq - progress.seq
