@@ -55,9 +55,9 @@ def filmed(truth, share=0.25, noise=0.01, plan=None, **signal):
     return Case(signal, {"kind": "hadamard"}, frames, truth, {"noise_std": noise})
 
 
-def scanned(truth, share=0.25, coils=1, noise=0.01, plan=None, **signal):
+def scanned(truth, share=0.25, coils=1, noise=0.01, plan=None, shading=1, **signal):
     random, height = np.random.default_rng(0), truth.shape[1]
-    maps = smooth_maps(coils, truth.shape[1:]) if coils > 1 else np.ones((1, *truth.shape[1:]))
+    maps = shading * (smooth_maps(coils, truth.shape[1:]) if coils > 1 else np.ones((1, *truth.shape[1:])))
     frames = []
     for x, rows in zip(truth, plan or line_plan(height, round(share * height)), strict=False):
         y = kspace(maps * x)[:, rows]

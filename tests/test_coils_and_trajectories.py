@@ -58,6 +58,16 @@ def test_learnt_maps_do_nearly_as_well_as_given_ones(path, coils):
     assert magnitude_error(learnt) < 1.5 * magnitude_error(given)
 
 
+def test_poor_first_maps_from_a_sparse_spiral_are_outgrown():
+    stream = scanner(moving_disc((96, 96), 24), 8, 8, path="spiral", tell_maps=False)
+    assert magnitude_error(stream) < magnitude_error(stream, "view-sharing")
+
+
+def test_one_simulated_coil_with_no_map_sees_the_truth_itself():
+    stream = scanner(moving_disc(steps=1), 1, 1, noise=0, tell_maps=False)
+    assert Tracker(stream.signal, stream.operator).step(**next(stream.frames())).metrics["nmse"] < 1e-3
+
+
 def test_learnt_maps_are_causal_and_free_of_units():
     case = replace(scanned(moving_disc(steps=14), coils=3), operator={"kind": "fourier", "coils": 3})
     whole = case.estimates()

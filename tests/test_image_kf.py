@@ -43,6 +43,26 @@ def test_it_is_well_ahead_of_view_sharing_and_its_error_bars_hold(make):
     assert np.linalg.norm(std) < 5 * np.linalg.norm(errors)  # they are cautious, but of the right size
 
 
+DOWN, ACROSS = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2, indexing="ij")
+
+
+@pytest.mark.parametrize(
+    ("coils", "shading"),
+    [(1, np.exp(0.5j * DOWN)), (2, 1), (2, np.exp(3j * DOWN)), (8, np.hypot(DOWN, ACROSS) < 1)],
+    ids=["one coil with a phase", "two", "a shared slope", "masked"],
+)
+def test_it_is_stable_with_little_noise_whatever_the_maps(coils, shading):
+    case = scanned(moving_disc((64, 64), 30) * np.abs(shading), 1 / 8, coils, 0.002, shading=shading)
+    assert case.error(skip=15) < case.error("view-sharing", skip=15)
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_whole_frames_of_sharp_edges_are_not_blurred(coils):
+    squares = np.kron(np.random.default_rng(0).random((3, 8, 8)), np.ones((1, 8, 8)))
+    case = scanned(squares, coils=coils, noise=0.002, plan=itertools.repeat(np.arange(64)))
+    assert case.error() < 0.01**2 * np.sum(squares**2)
+
+
 @each_instrument
 def test_it_learns_to_smooth_noisy_frames(make):
     case = make(30, noise=0.2)

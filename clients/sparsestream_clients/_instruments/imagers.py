@@ -48,6 +48,8 @@ def scanner(
     if not np.iscomplexobj(pictures):  # magnitude images have lost their phase, so give them a smooth one
         pictures = (pictures * np.exp(1j * (0.8 * across - 0.5 * down**2))).astype(np.complex64)
     maps, count = _ring_of_coils(across + 1j * down, coils), max(round(height / speedup), 1)
+    if coils == 1 and not tell_maps:  # one coil's map cannot be learnt
+        maps = np.ones_like(maps)
     lines = centred(np.eye(height), axis=0).astype(np.complex64)
 
     def frames() -> Iterator[FrameFields]:

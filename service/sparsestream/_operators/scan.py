@@ -21,6 +21,8 @@ class Grid(ABC):
     """Down and across: each coefficient's, from 0 to 1."""
     roughness: Array
     """The energy of each basis picture's gradient."""
+    visible: Array | None = None
+    """Which pixels the instrument sees, if not all."""
 
     @abstractmethod
     def filter(self, gains: Array, mask: Array) -> Filtering:
@@ -40,6 +42,8 @@ class Scan(ABC):
     """Whether several coils see each coefficient."""
     reach: Array | None = None
     """On the grid: where samples of this kind can fall, if not everywhere."""
+    damping: float = 0.01
+    """The least noise, over the variance of a change, with which a few iterations stay stable."""
 
     @abstractmethod
     def forward(self, picture: Array) -> Array: ...
@@ -68,6 +72,10 @@ class Scan(ABC):
     @abstractmethod
     def powers(self, readings: Array, on_grid: Array) -> tuple[Array, Array]:
         """The power of each reading, and the power that it would have if the grid's were `on_grid`."""
+
+    def most_noise(self, picture: Array) -> float:
+        """A bound on a reading's variance, from the `adjoint` of some readings. Only a dense scan can give one."""
+        return np.inf
 
     @abstractmethod
     def place(self, readings: Array, held: Array | None) -> tuple[Array, Array]:

@@ -82,9 +82,10 @@ class ImageKf(SelfTuning[State]):
         missed = energy(innovation) * state.unit**2 / energy(readings) if size else 0.0
         if state.frames and not missed < _CUT:
             state, innovation = _blank(size, 0 * state.picture, scan), _in_units(readings, size)
-        pull, square = like(state.picture, scan.adjoint(innovation)), state.unit**2
+        missing, square = scan.adjoint(innovation), state.unit**2
+        pull = like(state.picture, missing)
         stated = variances.noise / scan.scale**2 / square, float(variances.process.mean()) / square
-        tuning = state.tuning.after(scan, innovation, state.spectrum * state.age, *stated)
+        tuning = state.tuning.after(scan, innovation, state.spectrum * state.age, scan.most_noise(missing), *stated)
         if state.frames >= _SETTLING:
             tuning = tuning.steered(pull)
         prior = tuning.level * state.spectrum * state.age
@@ -130,10 +131,11 @@ def _fit(state: State, scan: Scan, pull: Array, prior: Array, tuning: Tuning) ->
     habits = habits_of(scan)
     passes = habits.first_passes if not state.frames else 2 if pull.dtype.kind == "c" else 3
     change, motion, picture, resistance = None, state.motion, state.picture, tuning.noise / prior
+    smoothness = _SMOOTHNESS * tuning.noise / tuning.level / (1 if state.frames else habits.first_roughness)
     for _ in range(passes):
         freedom = _freedom(motion)
         edges = edge_weights(picture, habits.softness) * (tuning.edge_weight * tuning.noise)
-        weights = edges + _SMOOTHNESS * tuning.noise / tuning.level / freedom
+        weights = edges + smoothness / freedom
         step = Step(scan, resistance, 1 / np.sqrt(freedom), weights)
         change = step.solve(add_penalty(pull.copy(), state.picture, -edges), change, 3 if scan.redundant else 4)
         picture, moved = state.picture + change.value, local_energy(change.value, habits.motion_reach)

@@ -68,8 +68,9 @@ class Step:
         return add_penalty(like(change, self._resist(change)), change, self._weights)
 
     def _preconditioner(self, mask: Array | None) -> Filtering:
-        """One over the equations' diagonal on the grid."""
-        return self._scan.grid.filter(self._scaling, np.ones_like(self._stiffness) if mask is None else mask)
+        """One over the equations' diagonal on the grid. It leaves the pixels that are not seen at 0."""
+        grid, mask = self._scan.grid, np.ones_like(self._stiffness) if mask is None else mask
+        return grid.filter(self._scaling, mask if grid.visible is None else mask * grid.visible)
 
 
 def like(model: Array, picture: Array) -> Array:

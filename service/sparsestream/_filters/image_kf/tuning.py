@@ -11,7 +11,6 @@ from sparsestream._protocol.arrays import Array
 from sparsestream._solvers.linalg import energy
 
 _USUAL_WEIGHT, _USUAL_LEVEL, _LEEWAY = 1.5, 0.002, 2.0
-_CONDITION = 0.01  # least noise over level; with less, a few iterations get nowhere
 
 
 class Tuning(NamedTuple):
@@ -33,8 +32,11 @@ class Tuning(NamedTuple):
     def edge_weight(self) -> float:
         return float(self.boost * _USUAL_WEIGHT * (_USUAL_LEVEL / self.level) ** 0.25)
 
-    def after(self, scan: Scan, innovation: Array, shape: Array, noise: float, level: float) -> "Tuning":
-        """Learn from an innovation whose power on the grid should follow `shape`. NaN is for what was not stated."""
+    def after(self, scan: Scan, innovation: Array, shape: Array, most: float, noise: float, level: float) -> "Tuning":
+        """Learn from an innovation whose power on the grid should follow `shape`, and whose noise is at `most` so much.
+
+        NaN is for what was not stated.
+        """
         seen, expected = (values.ravel() for values in scan.powers(innovation, shape))
         if not seen.size:
             return self
@@ -44,10 +46,11 @@ class Tuning(NamedTuple):
             level = float(np.mean((seen - min(0.7 * floor, noise)) / expected))
         level = max(level, 0.01 * floor, 1e-10)
         if math.isnan(noise):
-            noise = floor * habits_of(scan).noise_share
+            noise = min(floor * habits_of(scan).noise_share, most)
+        noise = max(noise, scan.damping * level)
         fine = expected <= np.partition(expected, len(expected) // 2)[len(expected) // 2]
         fine_level = float(seen[fine].sum() / expected[fine].sum())
-        return Tuning(self.lever, floor, max(noise, _CONDITION * level), level, fine_level, self.boost, scan.scale)
+        return Tuning(self.lever, floor, noise, level, fine_level, self.boost, scan.scale)
 
     def steered(self, pull: Array) -> "Tuning":
         """How well a setting predicts the next frame is a free criterion: `pull` is that frame's Aᴴ innovation.

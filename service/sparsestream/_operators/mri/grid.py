@@ -17,27 +17,38 @@ _NEGLIGIBLE = 1e-2  # of the coils' energy
 
 
 class FourierGrid(Grid):
-    """The plain 2-D FFT, with frequency 0 first. What only one kind of scan needs is worked out when it asks."""
+    """The 2-D FFT, with frequency 0 first, after the phase that the coils share: that is what a scan samples.
+
+    What only one kind of scan needs is worked out when it asks.
+    """
 
     def __init__(self, maps: Array) -> None:
         self.maps = np.ascontiguousarray(maps, np.complex64)
         """(C, H, W)"""
+        self.visible = None if (visible := np.asarray(self.maps.any(axis=0))).all() else visible
         down, across = (2 * np.abs(fft.fftfreq(side)) for side in maps.shape[1:])
         self.frequency = down[:, None], across
         self.roughness = 4 * (np.sin(np.pi * down / 2)[:, None] ** 2 + np.sin(np.pi * across / 2) ** 2).astype("f4")
 
     def filter(self, gains: Array, mask: Array) -> Filtering:
-        return convolution(gains, mask[None])
+        return convolution(gains, (mask if self._phase is None else mask * self._phase)[None])
 
     def combine(self, views: Iterable[Array]) -> Array:
         """The picture that best explains what each coil sees."""
         total = sum(coil.conj() * view for coil, view in zip(self.maps, views, strict=True))
-        return np.asarray(total / np.maximum(self._sensitivity, 1e-6))
+        return np.asarray(total / np.maximum(self.sensitivity, 1e-6))
 
     @cached_property
     def leak(self) -> Array:
         """How the coils spread one coefficient's energy over its neighbours."""
-        return np.asarray(np.sum(np.abs(fft.fft2(self.maps, norm="forward")) ** 2, axis=0))
+        maps = self.maps if self._phase is None else self.maps * self._phase.conj()
+        return np.asarray(np.sum(np.abs(fft.fft2(maps, norm="forward")) ** 2, axis=0))
+
+    @cached_property
+    def stray(self) -> float:
+        """The share of a line's energy that the coils spread to other lines than its main one."""
+        by_line = self.leak.sum(axis=1)
+        return max(1 - float(by_line.max() / by_line.sum()), 0.0)
 
     @cached_property
     def likeness(self) -> Array:
@@ -59,7 +70,16 @@ class FourierGrid(Grid):
         return _in_strips(_fewer(self.maps.transpose(2, 0, 1)).transpose(1, 2, 0))
 
     @cached_property
-    def _sensitivity(self) -> Array:
+    def _phase(self) -> Array | None:
+        """All of a lone coil's. Of several, the slope down the picture, if it moves k-space by half a line or more."""
+        coils, height, _ = self.maps.shape
+        if coils == 1:
+            return np.exp(1j * np.angle(self.maps[0])) if self.maps.imag.any() else None
+        slope = np.angle(np.vdot(self.maps[:, :-1], self.maps[:, 1:]))
+        return np.exp(1j * slope * np.arange(height, dtype="f4"))[:, None] if abs(slope) * height > np.pi else None
+
+    @cached_property
+    def sensitivity(self) -> Array:
         return np.asarray(np.sum(np.abs(self.maps) ** 2, axis=0))
 
 

@@ -14,6 +14,10 @@ from sparsestream._operators.mri.lanes import LANES, conjugate, load, padded, st
 from sparsestream._operators.mri.strips import new_strip, plan_for, transform
 from sparsestream._protocol.arrays import Array
 
+_GUARD = 0.15  # of the amplitude that leaks
+_DAMPING = 0.4  # more for a frame with no lines than for a whole one
+_DENSE = 0.3  # share of the lines
+
 
 class Lines(CoilScan):
     """Readings are (lines, coils, readout)."""
@@ -24,6 +28,7 @@ class Lines(CoilScan):
         self._rows, self._whole = rows, bool(present.all())
         self._height = height = grid.maps.shape[1]
         self._on_grid, self._plan = (rows - height // 2) % height, plan_for(height)
+        self.damping += _DAMPING * max(1 - len(rows) / height, 0) ** 2
 
     def forward(self, picture: Array) -> Array:
         size = single_scale(picture)
@@ -47,6 +52,11 @@ class Lines(CoilScan):
         spread = fft.ifft(fft.fft(self._counts) * fft.fft(self.grid.leak.sum(axis=1)).conj()).real
         return np.asarray(np.maximum(spread, 0)[:, None].astype(np.float32))
 
+    @cached_property
+    def pressure(self) -> Array:
+        """Where the maps leak a line into the others, a solver that is cut short would fill those with junk."""
+        return np.asarray(np.maximum(self.coverage, _GUARD * self.grid.stray**0.5))
+
     @property
     def resolved(self) -> Array:
         measured = np.minimum(self._counts, 1)
@@ -57,6 +67,15 @@ class Lines(CoilScan):
         coils, used = self.present.shape[1], self.present.all(axis=1)
         expected = fft.fftshift(on_grid[self._on_grid], axes=1) * float(self.grid.leak.sum() / coils)
         return np.mean(np.abs(readings) ** 2, axis=1)[used], expected[used]
+
+    def most_noise(self, picture: Array) -> float:
+        """Most of a picture is smooth, so the median curvature along the readout is mostly noise."""
+        if not self._whole or (share := float(self._counts.mean())) < _DENSE or picture.shape[1] < 8:
+            return np.inf
+        sensitivity = self.grid.sensitivity[:, 1:-1]
+        seen = sensitivity > 0.1
+        curvature = np.abs(np.diff(picture, 2)[seen]) ** 2 / sensitivity[seen]
+        return float(np.median(curvature) / (6 * np.log(2) * share)) if seen.any() else np.inf
 
     def place(self, readings: Array, held: Array | None) -> tuple[Array, Array]:
         """`held` is k-space, as (C, H, W)."""

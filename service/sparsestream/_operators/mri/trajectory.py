@@ -43,6 +43,8 @@ class Nufft:
 class Trajectory(CoilScan):
     """Readings are (coils, points). `points` is (points, 2), in cycles over the field of view."""
 
+    damping = 0.5  # a path samples the centre so densely that it amplifies an error in the maps
+
     def __init__(self, grid: FourierGrid, points: Array, present: Array, scale: float) -> None:
         self.grid, self.present, self.scale = grid, present, scale
         self.redundant = len(present) > 1
