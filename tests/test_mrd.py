@@ -34,7 +34,7 @@ def scan(server):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", ["", "-a 3 -C", "-a 4 -w 16", "-m 128 -r 3 -a 4 -w 24 -C -c 32"])
+@pytest.mark.parametrize("flags", ["", "-m 128 -r 1", "-a 3 -C", "-a 4 -w 16", "-m 128 -r 3 -a 4 -w 24 -C -c 32"])
 def test_the_reference_generators_scans_come_back_as_its_phantom(scan, tmp_path, flags):
     generate = ["ismrmrd_generate_cartesian_shepp_logan", "-n", "0.005", *flags.split(), "-o", tmp_path / "scan.h5"]
     subprocess.run(generate, check=True, capture_output=True)
@@ -99,15 +99,49 @@ def test_raw_data_as_scanners_send_it(scan):
     assert difference(image, TRUTH) < 0.05
 
 
-def test_a_separate_reference_gives_the_maps_and_none_of_its_contrast(scan):
-    mode = "<kspace_encoding_step_1>2</kspace_encoding_step_1><kspace_encoding_step_2>1</kspace_encoding_step_2>"
-    more = f"""<parallelImaging><accelerationFactor>{mode}</accelerationFactor>
-        <calibrationMode>separate</calibrationMode></parallelImaging>"""
-    reference = lines_of(5 * VIEWS * np.linspace(0.3, 1, SIDE), range(6, 26), last=())
-    for readout in reference:
-        readout.set_flag(20)
-    images = scan(header(more=more), *reference, *lines_of(VIEWS, range(0, SIDE, 2)))
-    assert [difference(image, TRUTH) < 0.08 for image in images] == [True]
+SEPARATE = """<parallelImaging><accelerationFactor><kspace_encoding_step_1>2</kspace_encoding_step_1>
+    <kspace_encoding_step_2>1</kspace_encoding_step_2></accelerationFactor>
+    <calibrationMode>separate</calibrationMode></parallelImaging>"""
+HALF = range(0, SIDE, 2)
+
+
+def reference(first_line=6, **fields):
+    whole = kspace(5 * VIEWS * np.linspace(0.3, 1, SIDE))
+    return [acquisition(whole[:, 6 + k], [20], line=first_line + k, **fields) for k in range(20)]
+
+
+def test_a_separate_reference_gives_every_contrast_the_maps_and_none_of_its_own_contrast(scan):
+    images = scan(header(more=SEPARATE), *reference(), *lines_of(VIEWS, HALF), *lines_of(VIEWS, HALF, contrast=1))
+    assert [difference(image, TRUTH) < 0.08 for image in images] == [True, True]
+
+
+def test_a_reference_may_have_an_encoding_space_and_line_numbers_of_its_own(scan):
+    two_spaces = header(more=SEPARATE)
+    two_spaces.encoding += header((SIDE, 20, 1)).encoding
+    [image] = scan(two_spaces, *reference(first_line=0, encoding_space_ref=1), *lines_of(VIEWS, HALF))
+    assert difference(image, TRUTH) < 0.08
+
+
+def test_a_reference_after_the_first_frame_unfolds_the_next(scan):
+    images = scan(header(more=SEPARATE), *lines_of(VIEWS, HALF), *reference(), *lines_of(VIEWS, HALF, repetition=1))
+    assert [difference(image, TRUTH) < 0.08 for image in images] == [False, True]
+
+
+def test_a_cine_of_one_line_to_a_heartbeat_needs_no_limits_in_its_header(scan):
+    phases = [lines_of(VIEWS, last=(12,), phase=t) for t in range(2)]
+    images = scan(header(), *(readout for beat in zip(*phases, strict=True) for readout in beat))
+    assert [difference(image, TRUTH) < 0.03 for image in images] == [True, True]
+
+
+def test_averages_taken_line_by_line_make_one_image(scan):
+    averages = [lines_of(VIEWS, average=k) for k in range(2)]
+    [image] = scan(header(), *(readout for pair in zip(*averages, strict=True) for readout in pair))
+    assert difference(image, TRUTH) < 0.03
+
+
+def test_a_centre_line_left_at_zero_is_taken_for_the_middle(scan):
+    [image] = scan(header(limits=limit("kspace_encoding_step_1", 0, SIDE - 1, 0)), *lines_of(VIEWS))
+    assert difference(image, TRUTH) < 0.03
 
 
 def test_a_noise_scan_keeps_a_noisy_coil_out_of_the_image(scan):
@@ -144,9 +178,16 @@ def test_a_trajectory_keeps_its_scale_on_a_finer_grid(scan):
     assert difference(np.array(image.data[0, 0, ::2, ::2]), TRUTH) < 0.1
 
 
+def test_a_trajectory_keeps_its_scale_on_a_coarser_grid(scan):
+    [image] = scan(header(recon=(24, 24), trajectory="radial"), *spokes(0.5))
+    coarse = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace(VIEWS)[:, 4:28, 4:28], (1, 2))), (1, 2))
+    assert difference(image, np.linalg.norm(coarse, axis=0)) < 0.1
+
+
 BAD_XML = b"<ismrmrdHeader><patientName>Placeholder^Name</encoding>"
 HUGE = acquisition(np.ones((1, 1))).getHead()
 HUGE.number_of_samples = HUGE.active_channels = 65535
+KOOSHBALL = acquisition(np.ones((1, 9)), [8], np.linspace([-0.5] * 3, [0.5] * 3, 9, dtype="f4"))
 FAULTS = {
     "truncated": WHOLE[:-700],
     "then a close message": WHOLE[:-2][:1026],
@@ -160,6 +201,8 @@ FAULTS = {
     "a 3D one": serialized(header((SIDE, SIDE, 8))),
     "EPI": serialized(header(trajectory="epi")),
     "--mrd-units": serialized(header(trajectory="radial"), *spokes(1.0)),
+    "as the header says Cartesian": serialized(header(), *spokes(0.5)),
+    "a kz, of 3D": serialized(header(trajectory="radial"), KOOSHBALL),
     "finite kx and ky": serialized(header(trajectory="spiral"), *lines_of(VIEWS)),
     "finite samples": serialized(header(), *lines_of(VIEWS * np.nan)),
     "32 lines around line 16": serialized(header(), acquisition(VIEWS[:, 0], line=99)),

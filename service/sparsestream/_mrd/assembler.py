@@ -35,6 +35,8 @@ class Series:
     """Known from the first frame."""
     open: dict[tuple[int, int], list[Readout]] = field(default_factory=dict)
     """By repetition and phase."""
+    has_reference: bool = False
+    segmented: bool = False
 
     @property
     def label(self) -> str:
@@ -60,14 +62,16 @@ class Assembler:
         self.geometry = geometry
         self._reading, self._limits = reading, limits
         self._series: dict[Key, Series] = {}
+        self._references: dict[int, list[Readout]] = {}
+        """By slice: its contrasts and sets share one."""
         self._whitener, self._held = Whitener(), 0
 
     def add(self, readout: Readout) -> list[ScanFrame]:
         """The frames that this readout completes, or shows to have been complete."""
         head, index = readout.head, readout.head.idx
         key, time = (index.slice, index.contrast, index.set), (index.repetition, index.phase)
-        is_reference = _is_reference(readout)
-        if readout.has(*_NOT_IMAGE_DATA) or (is_reference and head.encoding_space_ref):
+        usable_spaces = self.geometry.like_spaces if self.geometry.separate_reference else {0}
+        if readout.has(*_NOT_IMAGE_DATA) or (_is_reference(readout) and head.encoding_space_ref not in usable_spaces):
             return []
         _check(readout)
         if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
@@ -76,15 +80,14 @@ class Assembler:
         series = self._series.get(key) or self._new_series(key, len(readout.data))
         if len(readout.data) != series.channels:
             raise bad_request("active_channels", f"{series.channels}, as before", len(readout.data))
-        over = [] if self.geometry.segmented else [other for other in series.open if other != time]
-        frames = [frame for other in over for frame in self._close(series, other)]
+        frames = [frame for other in self._over(series, time) for frame in self._close(series, other)]
         self._held += _size(readout)
         if not self._limits.allows_message(self._held):
             advice = ". Its last readout needs a flag, or else --mrd-readouts"
             raise self._limits.refusal("message_mib", "a frame that does not end", advice)
         readouts = series.open.setdefault(time, [])
         readouts.append(readout._replace(data=self._whitener.apply(readout.data)))
-        if readout.has(*_ENDS_A_FRAME) or len(readouts) == self._reading.mrd_readouts:
+        if _ends_with_flag(readouts) or len(readouts) == self._reading.mrd_readouts:
             frames += self._close(series, time)
         return frames
 
@@ -97,7 +100,16 @@ class Assembler:
     def _new_series(self, key: Key, channels: int) -> Series:
         if len(self._series) == _MOST_SERIES:
             raise bad_request("scan", f"at most {_MOST_SERIES} slices, contrasts and sets", "more")
-        return self._series.setdefault(key, Series(key, channels))
+        return self._series.setdefault(key, Series(key, channels, segmented=self.geometry.segmented))
+
+    def _over(self, series: Series, now: tuple[int, int]) -> list[tuple[int, int]]:
+        """The open frames that a readout of another time ends. Lines on one side of the centre are only a segment."""
+        others = [] if series.segmented else [time for time in series.open if time != now]
+        for time in others:
+            if self.geometry.is_cartesian and time[0] == now[0]:
+                steps = [each.head.idx.kspace_encode_step_1 for each in series.open[time]]
+                series.segmented = not min(steps) < self.geometry.centre_line <= max(steps)
+        return [] if series.segmented else others
 
     def _close(self, series: Series, time: tuple[int, int]) -> Iterator[ScanFrame]:
         """Calibration lines are data like any other, unless they are a scan of their own."""
@@ -111,11 +123,28 @@ class Assembler:
             else:
                 series.kspace = NonCartesian(geometry, first, self._reading.mrd_units)
         if self.geometry.separate_reference or not imaging:
-            if (reference := [each for each in readouts if each.has(*_CALIBRATION)]) and series.channels > 1:
-                yield ScanFrame(series, series.kspace.fields(reference) | {"calibration": True}, None)
+            if (reference := self._reference(series, readouts)) and len(reference[0].data) == series.channels > 1:
+                yield ScanFrame(series, series.kspace.fields(reference, True) | {"calibration": True}, None)
             readouts = imaging
         if readouts:
             yield ScanFrame(series, series.kspace.fields(readouts), imaging[len(imaging) // 2].head)
+
+    def _reference(self, series: Series, readouts: list[Readout]) -> list[Readout]:
+        """Those of this frame; or for a series that has had none, its slice's first."""
+        reference = [each for each in readouts if each.has(*_CALIBRATION)]
+        held = self._held + sum(map(_size, reference))
+        if reference and series.key[0] not in self._references and self._limits.allows_message(2 * held):
+            self._references[series.key[0]], self._held = reference, held
+        if not (reference or series.has_reference):
+            reference = self._references.get(series.key[0], [])
+        series.has_reference |= bool(reference)
+        return reference
+
+
+def _ends_with_flag(readouts: list[Readout]) -> bool:
+    """Where averages are taken line by line, each flags its own last line."""
+    last = readouts[-1]
+    return last.has(*_ENDS_A_FRAME) and all(each.head.idx.average <= last.head.idx.average for each in readouts)
 
 
 def _is_reference(readout: Readout) -> bool:
@@ -140,5 +169,5 @@ def _check(readout: Readout) -> None:
         return
     if head.idx.kspace_encode_step_2:
         raise bad_request("acquisition", "a 2D encoding", "a kspace_encode_step_2, of 3D, which is not supported")
-    if head.encoding_space_ref:
+    if head.encoding_space_ref and not _is_reference(readout):
         raise bad_request("acquisition", "the first encoding space", "another, which is not supported")

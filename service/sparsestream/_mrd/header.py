@@ -27,17 +27,21 @@ class Geometry(NamedTuple):
     centre_line: int
     separate_reference: bool
     """Whether calibration lines come from a scan of their own, whose contrast may differ."""
+    like_spaces: frozenset[int]
+    """The encoding spaces with the first one's field of view. A reference scan of any other is of no use."""
     segmented: bool
     """Whether each cardiac phase is gathered over several heartbeats."""
 
 
 def read_header(xml: bytes) -> Geometry:
-    encoding = _parsed(xml).find("{*}encoding")
-    if encoding is None:
+    if not (encodings := _parsed(xml).findall("{*}encoding")):
         raise bad_request("header", "an <encoding>", "none")
 
-    def text(path: str) -> str:
-        return (encoding.findtext("{*}" + path.replace("/", "/{*}")) or "").strip()
+    def text(path: str, space: int = 0) -> str:
+        return (encodings[space].findtext("{*}" + path.replace("/", "/{*}")) or "").strip()
+
+    def field(space: int) -> list[str]:
+        return [text(f"encodedSpace/fieldOfView_mm/{axis}", space) for axis in "yx"]
 
     def number(path: str, least: float, most: float, default: float | None = None) -> float:
         try:
@@ -68,7 +72,7 @@ def read_header(xml: bytes) -> Geometry:
     if is_cartesian and not all(1 / 16 <= a / b <= 16 for a, b in zip(encoded.field_mm, recon.field_mm, strict=True)):
         raise bad_request("header", "fields of view of like size", f"{encoded.field_mm} and {recon.field_mm}")
     lines = encoded.matrix[0]
-    centre = limit("kspace_encoding_step_1/center", lines // 2)
+    centre = limit("kspace_encoding_step_1/center") or lines // 2  # some writers leave it at 0
     first, last = limit("kspace_encoding_step_1/minimum", centre), limit("kspace_encoding_step_1/maximum", centre)
     return Geometry(
         encoded,
@@ -78,6 +82,7 @@ def read_header(xml: bytes) -> Geometry:
         side_for(lines, centre - first, last + 1 - centre),
         centre,
         text("parallelImaging/calibrationMode") in ("separate", "external"),
+        frozenset(space for space in range(len(encodings)) if field(space) == field(0)),
         limit("phase/maximum") > 0 and limit("segment/maximum") > 0,
     )
 

@@ -19,6 +19,8 @@ class Cartesian:
 
     def __init__(self, geometry: Geometry, first: Sequence[Readout], limits: Limits) -> None:
         self._geometry, self._limits, (_, valid, centre) = geometry, limits, _in_order(first[0])
+        if any(np.count_nonzero(np.ptp(each.trajectory[:, :2], 0)) == 2 for each in first):
+            raise bad_request("trajectory", "lines along one axis, as the header says Cartesian", "a slanted one")
         kept = np.flatnonzero(valid)
         self._width = side_for(geometry.encoded.matrix[1], centre - kept[0], kept[-1] + 1 - centre)
         share = min(geometry.recon.field_mm[1] / geometry.encoded.field_mm[1], 1)
@@ -27,11 +29,14 @@ class Cartesian:
         finest = np.array(geometry.recon.matrix) * np.maximum(np.divide(self.field_mm, geometry.recon.field_mm), 1)
         limits.check("unknowns", "the size of an image", int(np.prod(np.maximum(finest, self.shape))))
 
-    def fields(self, readouts: Sequence[Readout]) -> dict[str, Any]:
+    def fields(self, readouts: Sequence[Readout], is_reference: bool = False) -> dict[str, Any]:
         (height, width), channels = self.shape, len(readouts[0].data)
         self._limits.check("measurements", "the size of a frame", channels * len(readouts) * self._width // 2)
         steps = np.array([readout.head.idx.kspace_encode_step_1 for readout in readouts])
-        rows = steps + height // 2 - self._geometry.centre_line
+        centre_line = self._geometry.centre_line
+        if is_reference and (readouts[0].head.encoding_space_ref or not steps.min() <= centre_line <= steps.max()):
+            centre_line = steps[np.argmax([np.abs(each.data).max() for each in readouts])]  # it has its own numbers
+        rows = steps + height // 2 - centre_line
         if rows.min() < 0 or rows.max() >= height:
             expected = f"{height} lines around line {self._geometry.centre_line}, as the header says"
             raise bad_request("kspace_encode_step_1", expected, f"{steps.min()} to {steps.max()}")
@@ -57,7 +62,9 @@ class NonCartesian:
         self.shape, self.field_mm = geometry.recon
         sides, reach = np.array(self.shape), float(np.abs(_path(first)[1]).max())
         oversampled = geometry.recon.field_mm[1] / geometry.encoded.field_mm[1]
-        sides = sides * min(geometry.encoded.matrix[1] * oversampled / sides[1], 1)  # the image may be interpolated
+        # The image may be finer or coarser. But twice the samples are oversampling that the header left out.
+        if (fineness := geometry.encoded.matrix[1] * oversampled / sides[1]) < 1.9:
+            sides = sides * fineness
         scales = {"half": sides, "pi": sides / (2 * np.pi), "cycles": np.ones(2), "encoded": np.full(2, oversampled)}
         if units is None:
             fitting = [name for name, scale in scales.items() if 0.8 < reach * scale.max() / (sides.max() / 2) < 1.1]
@@ -66,7 +73,7 @@ class NonCartesian:
                 raise bad_request("trajectory", expected, f"one that reaches {reach:.3g}")
         self._scale = scales[units or fitting[0]]
 
-    def fields(self, readouts: Sequence[Readout]) -> dict[str, Any]:
+    def fields(self, readouts: Sequence[Readout], is_reference: bool = False) -> dict[str, Any]:
         y, points = _path(readouts)
         points = points * self._scale
         inside = (np.abs(points) <= np.array(self.shape) / 2 + 0.5).all(axis=1)  # the rest is finer than a pixel
@@ -96,5 +103,7 @@ def _path(readouts: Sequence[Readout]) -> tuple[Array, Array]:
             raise bad_request(
                 "trajectory", "finite kx and ky in each acquisition of a scan that is not Cartesian", "none"
             )
+        if (readout.trajectory[:, 2:] < 0).any():
+            raise bad_request("trajectory", "a 2D one, with or without weights", "a kz, of 3D, which is not supported")
     samples = [(each.data[:, valid], each.trajectory[valid, 1::-1]) for each in readouts for valid in [_valid(each)]]
     return np.concatenate([y for y, _ in samples], axis=1), np.concatenate([points for _, points in samples])

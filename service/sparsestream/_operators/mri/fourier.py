@@ -53,8 +53,9 @@ class SelfCalibrating(Fourier):
         samples, afresh = samples_of(frame, self._coils, self._shape), False
         informative = np.nan_to_num(samples.y).any()
         if frame.calibration:
-            if informative and last is None:  # later, new maps would not fit the filter's picture
-                calibration = first_guess(samples, None, self._shape)[0]._replace(gathered=None, frames=0)
+            unsettled = calibration is not None and calibration.gathered is not None
+            if informative and (last is None or unsettled):  # later, new maps would not fit the filter's picture
+                calibration, afresh = first_guess(samples, None, self._shape)[0]._replace(gathered=None, frames=0), True
             samples = Samples.none(self._coils, self._shape)
         elif informative and (calibration is None or calibration.gathered is not None):
             (calibration, samples), afresh = first_guess(samples, calibration, self._shape), True
