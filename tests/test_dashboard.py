@@ -2,6 +2,7 @@ import os
 import re
 import shutil
 
+import httpx
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -90,6 +91,39 @@ def test_pictures_are_drawn_live(page, url, client):
     assert np.corrcoef(grey, case.truth[1].ravel())[0, 1] > 0.99
 
 
+def test_a_few_stars_set_the_grey_scale(page, url, client):
+    truth = np.zeros((32, 32))
+    truth[3, 4] = 1
+    model = {"noise_std": 0.01, "process_std": 1, "initial_std": 1}
+    session = client.create_session((32, 32), "select", algorithm="kalman", model=model)
+    session.step(truth.ravel() + 0.01, truth=truth)
+    page.goto(f"{url}/#{session.id}")
+    grey = page.get_by_role("img", name="Estimate").evaluate(
+        "canvas => [...canvas.getContext('2d').getImageData(0, 0, 32, 32).data].filter((_, i) => i % 4 === 0)"
+    )
+    assert np.flatnonzero(np.array(grey) > 10).tolist() == [100]
+
+
+def test_a_long_signal_keeps_its_spikes(page, url, client):
+    matrix, truth = np.random.default_rng(0).standard_normal((60, 9001)), np.zeros(9001)
+    truth[[4, 9000]] = 5
+    session = client.create_session(9001, matrix)
+    session.step(matrix @ truth, truth=truth)
+    page.goto(f"{url}/#{session.id}")
+    wait_for_points(page, "estimate", 2)
+    assert page.locator("#estimate").evaluate("chart => chart.data.at(-1).x") == [4, 9000]
+
+
+def test_a_residual_is_not_ranked_against_an_error_and_twins_are_told_apart(page, url, client):
+    blind, scored = (client.create_session(2, "select", name="same") for _ in range(2))
+    blind.step([1, 2])
+    scored.step([1, 2], truth=[9, 9])
+    page.goto(f"{url}/#race={blind.id},{scored.id}")
+    standings = page.get_by_label("Standings")
+    expect(standings.locator("td.behind")).to_have_text(["best", "–"])
+    expect(standings.get_by_role("link")).to_have_text(["field-kf (2)", "field-kf"])
+
+
 def test_a_race_runs_and_shows_its_winner(page, url, client):
     page.goto(url)
     page.get_by_role("button", name="Start a race").click()
@@ -105,6 +139,12 @@ def test_a_race_runs_and_shows_its_winner(page, url, client):
     expect(page.get_by_text("No sessions yet")).to_be_visible()
 
 
+def test_a_race_names_an_entrant_that_cannot_take_its_stream(url, client):
+    refusal = httpx.post(f"{url}/_page/races", json={"stream": "intel", "algorithms": ["auto", "genie"]})
+    assert refusal.json()["message"].startswith("genie cannot take this stream: support")
+    assert client.sessions() == []
+
+
 def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
     page.goto(url)
     page.get_by_role("button", name="New session").click()
@@ -118,6 +158,17 @@ def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
     assert (made["algorithm"], made["params"]["particles"], made["signal"]["shape"]) == ("pf", 37, [6])
     client.session(made["id"]).step([1, 2, 3, 4, 5, 6])
     wait_for_points(page, "ess", 1)
+
+
+def test_the_form_takes_a_list(page, url, client):
+    page.goto(url)
+    page.get_by_role("button", name="New session").click()
+    page.get_by_label("Shape").fill("6")
+    page.get_by_role("combobox", name="Algorithm").select_option("kf-cs")
+    page.locator("label", has_text=re.compile("^initial_support")).locator("input").fill("[1, 2]")
+    page.get_by_role("button", name="Create").click()
+    expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
+    assert httpx.get(f"{url}/v1/sessions").json()["sessions"][0]["params"]["initial_support"] == [1, 2]
 
 
 def test_the_page_recovers_from_a_restart(browser, tmp_path):

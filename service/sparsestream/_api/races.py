@@ -74,6 +74,7 @@ class Races:
             for algorithm in dict.fromkeys(race.algorithms):
                 body = session_body(source.signal, source.operator, source.options(algorithm) | {"name": source.name})
                 entrants.append((await self._hub.create(codec.encode(body, "msgpack"), "msgpack"))["id"])
+            await self._try_out(source, entrants)
         except SparseStreamError:
             for session_id in entrants:
                 await self._hub.delete(session_id)
@@ -84,9 +85,19 @@ class Races:
     def stop(self) -> None:
         self._running.cancel()
 
+    async def _try_out(self, source: Source, entrants: list[str]) -> None:
+        """Raises if an entrant refuses the first frame. The race sends it again, which changes nothing."""
+        data = await self._hub.workers.run(next, _messages(source))
+        for session_id in entrants:
+            reply = await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
+            if reply.error is not None:
+                algorithm = (await self._hub.info(session_id))["algorithm"]
+                cause = codec.decode(reply.data, "msgpack")["message"]
+                raise SparseStreamError(reply.error, f"{algorithm} cannot take this stream: {cause}")
+
     async def _run(self, source: Source, entrants: list[str], race: RaceSpec) -> None:
         """The entrants take turns, so that they do not time each other."""
-        frames = (codec.encode(frame | {"seq": seq}, "msgpack") for seq, frame in enumerate(source.frames()))
+        frames = _messages(source)
         async with contextlib.AsyncExitStack() as stack:
             senders = {each: await stack.enter_async_context(self._hub.sending(each)) for each in entrants}
             for _ in range(race.frames):
@@ -98,3 +109,7 @@ class Races:
                     with contextlib.suppress(SparseStreamError):  # it was deleted just now
                         await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
                 await asyncio.sleep(due - time.monotonic())
+
+
+def _messages(source: Source) -> Iterator[bytes]:
+    return (codec.encode(frame | {"seq": seq}, "msgpack") for seq, frame in enumerate(source.frames()))

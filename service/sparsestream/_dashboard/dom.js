@@ -33,7 +33,9 @@ export const nameOf = (session) => session.name || session.id;
 /** What tells these sessions apart, and the name of their stream if they share one. */
 export function labelsOf(sessions) {
   const stream = sessions.every(({ name }) => name === sessions[0].name) ? sessions[0]?.name : "";
-  return { stream, labels: sessions.map((each) => (stream ? each.algorithm : `${nameOf(each)} · ${each.algorithm}`)) };
+  const labels = sessions.map((each) => (stream ? each.algorithm : `${nameOf(each)} · ${each.algorithm}`));
+  const twins = (label, before) => labels.slice(0, before).filter((other) => other === label).length;
+  return { stream, labels: labels.map((label, k) => (twins(label, k) ? `${label} (${twins(label, k) + 1})` : label)) };
 }
 
 export function stateOf({ metrics, damaged }) {

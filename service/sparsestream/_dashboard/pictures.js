@@ -7,8 +7,11 @@ const TITLES = { truth: "Truth", x: "Estimate", error: `Error ×${AMPLIFIED}`, s
 
 export function drawPictures(target, estimate, _, wanted = Object.keys(TITLES)) {
   // One grey scale for all, set so that a few bright pixels do not darken the rest.
-  const sorted = (estimate.truth ?? estimate.x).filter((value, i) => i % 7 === 0 && !Number.isNaN(value)).sort();
-  const [black, white] = [Math.min(sorted[sorted.length >> 9], 0), sorted[sorted.length - 1 - (sorted.length >> 9)]];
+  const scene = estimate.truth ?? estimate.x;
+  const sorted = scene.filter((value, i) => i % 7 === 0 && !Number.isNaN(value)).sort();
+  const [black, bright] = [Math.min(sorted[sorted.length >> 9], 0), sorted[sorted.length - 1 - (sorted.length >> 9)]];
+  const peak = scene.reduce((most, value) => (value > most ? value : most), black);
+  const white = bright - black > (peak - black) / 10 ? bright : peak; // unless they are all that there is, as stars are
   const names = wanted.filter((name) => estimate[name]);
   while (target.children.length > names.length) target.lastChild.remove();
   names.forEach((name, k) => {

@@ -73,9 +73,10 @@ function open(parts, found) {
 }
 
 function rank(parts, entrants) {
-  const mean = ({ info }) => info.trend.values.filter((value) => value !== null).reduce((sum, value, _, all) => sum + value / all.length, 0) || NaN;
+  const hasTruth = entrants.some(({ info }) => info.trend.metric === "mse") || entrants.every(({ info }) => !info.metrics.frames);
+  const scored = ({ metric, values }) => (hasTruth && metric !== "mse" ? [] : values.filter((value) => value !== null));
+  const mean = ({ info }) => scored(info.trend).reduce((sum, value, _, all) => sum + value / all.length, 0) || NaN;
   const ranked = entrants.toSorted((a, b) => (mean(a) || Infinity) - (mean(b) || Infinity));
-  const hasTruth = ranked[0].info.trend.metric === "mse" || !ranked[0].info.metrics.frames;
   const gaps = ranked.map((entrant) => (hasTruth ? 10 : 20) * Math.log10(mean(entrant) / mean(ranked[0])));
   setText(parts.metric, hasTruth ? "MSE" : "Residual");
   ranked.forEach((entrant, place) => {

@@ -22,9 +22,12 @@ function control(entry) {
     return { input, value: () => values[input.selectedIndex] };
   }
   const input = element("input", { placeholder: entry.default ?? "automatic" });
+  if (kinds.length === 1 && type === "array") return { input, value: () => input.value.match(/[^\s,[\]]+/g)?.map(numberOrText) ?? null };
   if (kinds.length === 1 && (type === "number" || type === "integer")) {
     const range = { min: minimum ?? exclusiveMinimum ?? "", max: maximum ?? exclusiveMaximum ?? "" };
     Object.assign(input, { type: "number", step: type === "integer" ? 1 : "any", ...range });
   }
-  return { input, value: () => (input.value === "" ? null : Number.isNaN(+input.value) ? input.value : +input.value) };
+  return { input, value: () => (input.value === "" ? null : numberOrText(input.value)) };
 }
+
+const numberOrText = (text) => (Number.isNaN(+text) ? text : +text);

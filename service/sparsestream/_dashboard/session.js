@@ -68,7 +68,7 @@ function describe(parts, info) {
   setText(parts.about, [...about, stateOf(info), info.damaged].filter(Boolean).join(" · "));
   parts.waiting.hidden = frames > 0;
   for (const name of ["body", "metrics-csv", "estimate-csv", "estimate-npz"]) parts[name].hidden = frames === 0;
-  const errors = mse === null ? { Residual: figure(residual) } : { MSE: figure(mse), NMSE: figure(nmse) };
+  const errors = mse === null ? { "Mean residual": figure(residual) } : { "Mean MSE": figure(mse), "Mean NMSE": figure(nmse) };
   const tiles = Object.entries({ Frames: frames, "Frames/s": fps.toFixed(0), ...errors, "p50 ms": figure(latency.p50), "p99 ms": figure(latency.p99) });
   if (parts.tiles.children.length !== tiles.length) {
     parts.tiles.replaceChildren(...tiles.map(([name]) => element("div", { className: "card" }, element("dt", {}, name), element("dd"))));

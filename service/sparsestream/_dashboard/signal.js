@@ -6,7 +6,7 @@ const MOST_MARKERS = 400;
 
 export function drawSignal(target, estimate, { signal, operator }) {
   const [x, truth, std] = [estimate.x, estimate.truth, estimate.std].map((values) => values && [...values]);
-  const entries = x.map((_, i) => i * estimate.stride);
+  const entries = estimate.entries ?? x.map((_, i) => i * estimate.stride);
   const nodes = operator.kind === "select";
   const faint = Math.max(...x.map(Math.abs)) / 200;
   const marked = [...x.keys()].filter((i) => nodes || Math.abs(x[i]) > faint || truth?.[i]);

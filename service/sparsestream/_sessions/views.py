@@ -34,8 +34,12 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     arrays = {"x": x, "std": estimate.std, "truth": None if truth is None else truth.reshape(x.shape)}
     is_picture = x.ndim == 2 and min(x.shape) >= _SMALLEST_PICTURE
     stride = -(-max(x.shape) // _LONGEST_SIDE) if is_picture else -(-x.size // _MOST_POINTS)
+    spec, entries = session.setup.spec, None
+    if stride > 1 and not is_picture and spec.operator.kind != "select" and spec.signal.basis == "identity":
+        entries = _peaks(np.fmax(np.abs(x).ravel(), 0 if truth is None else np.abs(truth).ravel()), stride)
+    kept = slice(None, None, stride) if entries is None else entries
     shown = {
-        name: array[::stride, ::stride] if is_picture else array.ravel()[::stride]
+        name: array[kept, kept] if is_picture else array.ravel()[kept]
         for name, array in arrays.items()
         if array is not None
     }
@@ -45,4 +49,11 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     with np.errstate(over="ignore"):
         singles = {name: ((np.abs(a) if a.dtype.kind == "c" else a) / unit).astype("<f4") for name, a in shown.items()}
     encoded = {name: base64.b64encode(array.tobytes()).decode() for name, array in singles.items()}
-    return {"seq": estimate.seq, "shape": shown["x"].shape, "stride": stride, "unit": unit, "arrays": encoded}
+    about = {"seq": estimate.seq, "shape": shown["x"].shape, "stride": stride, "entries": entries}
+    return about | {"unit": unit, "arrays": encoded}
+
+
+def _peaks(sizes: Array, stride: int) -> Array:
+    """Where the largest of each `stride` entries is, so that thinning loses no spike."""
+    blocks = np.pad(sizes, (0, -len(sizes) % stride)).reshape(-1, stride)
+    return np.asarray(blocks.argmax(axis=1) + np.arange(0, len(sizes), stride))
