@@ -17,7 +17,7 @@ from sparsestream_clients._cli.options import spread
 if TYPE_CHECKING:
     from sparsestream._api.server import Server
 
-LOADING = "Loading the filters. The first start compiles them, which takes a minute or two."
+LOADING = "Loading the filters. The first start compiles them, which takes about a minute."
 
 
 @spread
