@@ -35,7 +35,7 @@ def page(browser, url, client):
 
 def wait_for_points(page, chart, count):
     page.wait_for_function(
-        "([id, count]) => document.getElementById(id).data?.at(-1).y.length === count", arg=[chart, count]
+        "([id, count]) => document.getElementById(id)?.data?.at(-1).y.length === count", arg=[chart, count]
     )
 
 
@@ -98,6 +98,7 @@ def test_a_few_stars_set_the_grey_scale(page, url, client):
     session = client.create_session((32, 32), "select", algorithm="kalman", model=model)
     session.step(truth.ravel() + 0.01, truth=truth)
     page.goto(f"{url}/#{session.id}")
+    expect(page.locator("#estimate figcaption")).to_have_count(4)
     grey = page.get_by_role("img", name="Estimate").evaluate(
         "canvas => [...canvas.getContext('2d').getImageData(0, 0, 32, 32).data].filter((_, i) => i % 4 === 0)"
     )
