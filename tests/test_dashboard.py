@@ -39,6 +39,19 @@ def wait_for_points(page, chart, count):
     )
 
 
+def greys(page, picture, width, height):
+    pixels = f"canvas => [...canvas.getContext('2d').getImageData(0, 0, {width}, {height}).data]"
+    return page.get_by_role("img", name=picture).evaluate(pixels)[::4]
+
+
+def fill_new_session(page, url, algorithm, parameter, value):
+    page.goto(url)
+    page.get_by_role("button", name="New session").click()
+    page.get_by_label("Shape").fill("6")
+    page.get_by_role("combobox", name="Algorithm").select_option(algorithm)
+    page.locator("label", has_text=re.compile(f"^{parameter}")).locator("input").fill(value)
+
+
 def test_the_charts_follow_a_live_stream_and_a_name_stays_text(page, url, client):
     page.goto(url)
     expect(page.get_by_text("No sessions yet")).to_be_visible()
@@ -85,9 +98,7 @@ def test_pictures_are_drawn_live(page, url, client):
     expect(page.locator("#estimate figcaption")).to_have_text(["Estimate", "Uncertainty ×5"])
     session.step(**case.frames[1], truth=case.truth[1])
     expect(page.locator("#estimate figcaption")).to_have_text(["Truth", "Estimate", "Error ×5", "Uncertainty ×5"])
-    grey = page.get_by_role("img", name="Truth").evaluate(
-        "canvas => [...canvas.getContext('2d').getImageData(0, 0, 40, 24).data].filter((_, i) => i % 4 === 0)"
-    )
+    grey = greys(page, "Truth", 40, 24)
     assert np.corrcoef(grey, case.truth[1].ravel())[0, 1] > 0.99
 
 
@@ -99,9 +110,7 @@ def test_a_few_stars_set_the_grey_scale(page, url, client):
     session.step(truth.ravel() + 0.01, truth=truth)
     page.goto(f"{url}/#{session.id}")
     expect(page.locator("#estimate figcaption")).to_have_count(4)
-    grey = page.get_by_role("img", name="Estimate").evaluate(
-        "canvas => [...canvas.getContext('2d').getImageData(0, 0, 32, 32).data].filter((_, i) => i % 4 === 0)"
-    )
+    grey = greys(page, "Estimate", 32, 32)
     assert np.flatnonzero(np.array(grey) > 10).tolist() == [100]
 
 
@@ -147,11 +156,7 @@ def test_a_race_names_an_entrant_that_cannot_take_its_stream(url, client):
 
 
 def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
-    page.goto(url)
-    page.get_by_role("button", name="New session").click()
-    page.get_by_label("Shape").fill("6")
-    page.get_by_role("combobox", name="Algorithm").select_option("pf")
-    page.locator("label", has_text=re.compile("^particles")).locator("input").fill("37")
+    fill_new_session(page, url, "pf", "particles", "37")
     page.get_by_label("noise_std").fill("0.1")
     page.get_by_role("button", name="Create").click()
     expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
@@ -162,11 +167,7 @@ def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
 
 
 def test_the_form_takes_a_list(page, url, client):
-    page.goto(url)
-    page.get_by_role("button", name="New session").click()
-    page.get_by_label("Shape").fill("6")
-    page.get_by_role("combobox", name="Algorithm").select_option("kf-cs")
-    page.locator("label", has_text=re.compile("^initial_support")).locator("input").fill("[1, 2]")
+    fill_new_session(page, url, "kf-cs", "initial_support", "[1, 2]")
     page.get_by_role("button", name="Create").click()
     expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
     assert httpx.get(f"{url}/v1/sessions").json()["sessions"][0]["params"]["initial_support"] == [1, 2]

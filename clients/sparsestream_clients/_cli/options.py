@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_args
 
 from typer import BadParameter, Option
 
+from sparsestream._protocol.errors import flag_of
 from sparsestream._protocol.limits import About
 
 Url = Annotated[str, Option(envvar="SPARSESTREAM_URL", help="The server.")]
@@ -65,6 +66,6 @@ def _as_flag(field: inspect.Parameter) -> inspect.Parameter:
     kind, about = get_args(field.annotation)
     if not isinstance(about, About):
         return field
-    flag, variable = f"--{field.name.replace('_', '-')}", f"SPARSESTREAM_{field.name.upper()}"
+    flag, variable = flag_of(field.name), f"SPARSESTREAM_{field.name.upper()}"
     option = Option(flag, help=about.help, min=about.least, max=about.most, envvar=variable)
     return field.replace(annotation=Annotated[kind, option])

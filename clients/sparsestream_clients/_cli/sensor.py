@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
+from sparsestream._protocol.errors import flag_of
 from sparsestream_clients._cli.options import Algorithm, Frames, Name, Rate, Seed, Url
 from sparsestream_clients._defaults import DEFAULT_URL
 
@@ -58,5 +59,5 @@ def sensor(
     }
     given = {key: value for key, value in settings.items() if value is not None}
     for key in given.keys() - inspect.signature(make).parameters.keys():
-        raise BadParameter(f"the {source} source has no such setting", param_hint=f"--{key.replace('_', '-')}")
+        raise BadParameter(f"the {source} source has no such setting", param_hint=flag_of(key))
     play_one(url, make(seed=seed, **given), algorithm, name, frames, rate)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from sparsestream._protocol.errors import bad_request
+from sparsestream._protocol.errors import bad_request, flag_of
 from sparsestream._settings import MrdReading
 
 TEXT_FLAGS = "header", "encoding", "separator", "decimal", "sheet"
@@ -60,5 +60,5 @@ class Reading(MrdReading):
 
     def refuse(self, path: Path, what: str, *unused: str) -> None:
         """Stops at a flag that would otherwise be ignored."""
-        if given := [f"--{name.replace('_', '-')}" for name in unused if getattr(self, name) not in (None, [])]:
+        if given := [flag_of(name) for name in unused if getattr(self, name) not in (None, [])]:
             raise bad_request(path, f"only flags that apply to {what}", " and ".join(given))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._protocol.arrays import Array
-from sparsestream._protocol.errors import bad_request, brief
+from sparsestream._protocol.errors import bad_request, brief, flag_of
 from sparsestream_clients._files.containers import holds_arrays, is_bart, read_arrays
 from sparsestream_clients._files.options import Reading
 from sparsestream_clients._files.tables.table import read_numbers
@@ -99,13 +99,9 @@ def _find(path: Path, role: str, numeric: dict[str, Array], own: str | None) -> 
     }
     best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
     if len({*map(_group, best)}) > 1:
-        advice = "Keep one beside the measurements" if role == "mask" else f"Choose with {_flag(role)}"
+        advice = "Keep one beside the measurements" if role == "mask" else f"Choose with {flag_of(role)}"
         raise bad_request(path, f"one array for the {role.replace('_', ' ')}", brief(best), advice)
     return best[0] if best else None
-
-
-def _flag(role: str) -> str:
-    return f"--{role.replace('_', '-')}"
 
 
 def _with_gaps(y: Array, marks: list[str]) -> Array:
@@ -133,7 +129,7 @@ def _refuse_unnamed_matrix(path: Path, arrays: dict[str, Array], held: dict[str,
 
 
 def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path, reading: Reading) -> Array:
-    flag = _flag(role)
+    flag = flag_of(role)
     if wanted in held:
         array = held[wanted]
     else:

@@ -70,8 +70,8 @@ class Assembler:
         """The frames that this readout completes, or shows to have been complete."""
         head, index = readout.head, readout.head.idx
         key, time = (index.slice, index.contrast, index.set), (index.repetition, index.phase)
-        usable_spaces = self.geometry.like_spaces if self.geometry.separate_reference else {0}
-        if readout.has(*_NOT_IMAGE_DATA) or (_is_reference(readout) and head.encoding_space_ref not in usable_spaces):
+        of_no_use = _is_reference(readout) and head.encoding_space_ref not in self.geometry.reference_spaces
+        if of_no_use or readout.has(*_NOT_IMAGE_DATA):
             return []
         _check(readout)
         if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):

@@ -27,8 +27,8 @@ class Geometry(NamedTuple):
     centre_line: int
     separate_reference: bool
     """Whether calibration lines come from a scan of their own, whose contrast may differ."""
-    like_spaces: frozenset[int]
-    """The encoding spaces with the first one's field of view. A reference scan of any other is of no use."""
+    reference_spaces: frozenset[int]
+    """Those whose calibration lines are of use: the first, and for a separate scan any with its field of view."""
     segmented: bool
     """Whether each cardiac phase is gathered over several heartbeats."""
 
@@ -74,6 +74,7 @@ def read_header(xml: bytes) -> Geometry:
     lines = encoded.matrix[0]
     centre = limit("kspace_encoding_step_1/center") or lines // 2  # some writers leave it at 0
     first, last = limit("kspace_encoding_step_1/minimum", centre), limit("kspace_encoding_step_1/maximum", centre)
+    separate = text("parallelImaging/calibrationMode") in ("separate", "external")
     return Geometry(
         encoded,
         recon,
@@ -81,8 +82,8 @@ def read_header(xml: bytes) -> Geometry:
         is_cartesian,
         side_for(lines, centre - first, last + 1 - centre),
         centre,
-        text("parallelImaging/calibrationMode") in ("separate", "external"),
-        frozenset(space for space in range(len(encodings)) if field(space) == field(0)),
+        separate,
+        frozenset(space for space in range(len(encodings) if separate else 1) if field(space) == field(0)),
         limit("phase/maximum") > 0 and limit("segment/maximum") > 0,
     )
 

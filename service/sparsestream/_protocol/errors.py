@@ -87,3 +87,8 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     except ImportError:
         message = f"{purpose} needs the extra: pip install 'sparsestream[{extra}]'"
         raise SparseStreamError("bad_request", message) from None
+
+
+def flag_of(name: str) -> str:
+    """The command's flag for a setting."""
+    return f"--{name.replace('_', '-')}"

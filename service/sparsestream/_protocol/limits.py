@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from sparsestream._protocol.errors import SparseStreamError
+from sparsestream._protocol.errors import SparseStreamError, flag_of
 
 MIB = 2**20
 
@@ -35,7 +35,7 @@ class Limits:
 
     def refusal(self, limit: str, what: str, advice: str = "") -> SparseStreamError:
         most = f"{getattr(self, f'max_{limit}'):,}{' MiB' * limit.endswith('_mib')}"
-        flag = f"--max-{limit.replace('_', '-')}"
+        flag = flag_of(f"max_{limit}")
         return SparseStreamError("limit_exceeded", f"{what} is past the limit of {most} ({flag}){advice}")
 
     def allows_memory(self, needed: int) -> bool:

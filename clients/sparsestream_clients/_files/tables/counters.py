@@ -1,6 +1,7 @@
 """Tells the columns that count time or rows from those that hold readings, by how their numbers run."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ LONE_T = re.compile(r"t( ?[(\[](?!(m?s|sec|min|h)[)\]]).*)?", re.IGNORECASE)
 _ROW_NUMBERS = re.compile(r"|unnamed: \d+|id|#|no|row|record|index", re.IGNORECASE)
 _TIME_WORD = re.compile(r"(?<![a-z])(time(stamp)?|ts|date|elapsed|epoch|unix|year)(?![a-z])|_at$", re.IGNORECASE)
 _FEWEST = 4  # rows that show a pattern
+_EARLIEST, _LATEST = 1e9, 4e9  # Unix times
 
 
 def is_row_number(table: Columns, column: int) -> bool:
@@ -28,16 +30,23 @@ def keeps_time(table: Columns, column: int) -> bool:
     name = table.name(column)
     if LONE_T.fullmatch(name):
         return counts(table, column)
+    named = bool(TIME_NAME.fullmatch(name) or _TIME_WORD.search(name))
+    if not (named or next(_values(table, column), 0) > _EARLIEST):  # which spares parsing every sensor's column
+        return False
     values = values_in(table, column)
     if len(values) < _FEWEST or np.isnan(values).any():
         return False
-    return bool(TIME_NAME.fullmatch(name) or _TIME_WORD.search(name)) + in_order(values) + is_unix_time(values) > 1
+    return named + in_order(values) + is_unix_time(values) > 1
 
 
 def values_in(table: Columns, column: int) -> Array:
+    return np.fromiter(_values(table, column), float)
+
+
+def _values(table: Columns, column: int) -> Iterator[float]:
     """With NaN for what is no number. Either decimal mark will do to see how they run."""
     values = (values_of(row.cells[column]) for row in table.rows if any(row.cells))
-    return np.array([value.get(".", value.get(",", np.nan)) for value in values])
+    return (value.get(".", value.get(",", np.nan)) for value in values)
 
 
 def in_order(values: Array) -> bool:
@@ -56,7 +65,7 @@ def is_whole(table: Columns, column: int) -> bool:
 
 def is_unix_time(values: Array) -> bool:
     """In seconds, or down to nanoseconds, between 2001 and 2096."""
-    return any(unit * 1e9 < values.min() < values.max() < unit * 4e9 for unit in (1, 1e3, 1e6, 1e9))
+    return any(unit * _EARLIEST < values.min() < values.max() < unit * _LATEST for unit in (1, 1e3, 1e6, 1e9))
 
 
 def counts(table: Columns, column: int) -> bool:

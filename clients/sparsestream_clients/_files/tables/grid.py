@@ -51,7 +51,8 @@ def read_grid(path: Path, reading: Reading) -> Grid:
             return Grid(path.name, [row for row in rows if any(row.cells)], "intel")
         splitter = _for_blanks(sample) if separator == " " else separator or _detect(sample, path, reading)
         rows = list(_split(text, splitter, True))
-        if _usual(rows)[0] == 1:  # a lone column has no separator to mark a gap, so programs write an empty quote
+        # A lone column has no separator to mark a gap, so programs write an empty quote.
+        if '""' in text and _usual(rows)[0] == 1:
             rows = list(_split(re.sub(r'(?m)^ *"" *$', "NaN", text), splitter, True))
         return Grid(path.name, rows, splitter if isinstance(splitter, str) else "blanks")
     except csv.Error as error:
