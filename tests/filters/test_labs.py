@@ -54,6 +54,14 @@ def test_auto_is_within_1_db_of_view_sharing_unless_it_warns(seed):
     assert ours <= 10**0.1 * plain
 
 
+def test_a_bright_line_on_black_keeps_its_contrast():
+    truth = np.zeros((24, 48, 48))
+    truth[:, 20, 6:42] = 1
+    case = scanned(truth, noise=0.05)
+    assert np.abs(case.estimates()[-1, 20, 8:40]).mean() > 0.95
+    assert case.error(skip=12) < case.error("view-sharing", skip=12) / 5
+
+
 def test_a_still_scene_averages_down():
     case = filmed(moving_disc(steps=1).repeat(80, 0), noise=0.05, plan=in_turn(np.arange(1024), 256))
     assert case.error(skip=60) < case.error("view-sharing", skip=60) / 8
@@ -127,7 +135,7 @@ def test_what_is_taken_for_a_picture(signal, operator, options, chosen):
 def test_optical_flow_follows_a_pan(monkeypatch):
     case = filmed(drifting(np.random.default_rng(1), 64, 24, 1.0), share=0.1)
     following = case.error(skip=12)
-    monkeypatch.setattr(hyperparameters, "FLOW_RETRY", 0)
+    monkeypatch.setattr(hyperparameters, "LEAST_FLOW", np.inf)
     assert following < 0.7 * case.error(skip=12)
 
 

@@ -95,7 +95,7 @@ class ImageKf(SelfTuning[State]):
             motion=fit.motion,
             errors=errors,
             levels=prior.levels,
-            steering=state.steering._replace(smoother=fit.smoother, change=fit.picture - state.picture),
+            steering=state.steering._replace(smoother=fit.smoother(), change=fit.picture - state.picture),
             detector=seen.detector,
             pixel_error=PixelError(h.UNSEEN_ERROR * sparsity * unseen, h.SEEN_ERROR * rest),
             frames=state.frames + 1,
@@ -158,8 +158,8 @@ def _followed(state: State, seen: Innovation, stated: Stated) -> tuple[State, Pr
     prior = prior_of(state, seen, backprojected, stated)
     is_costly = state.picture.dtype.kind == "c" and not scan.is_mixed
     passes = settings.first_passes if not state.frames else min(settings.passes, 2) if is_costly else settings.passes
-    can_flow = state.frames > 2 and not scan.redundant and min(state.picture.shape) >= flow.SMALLEST_SIDE
-    if state.flow_wait or not (can_flow and prior.can_flow and h.FLOW_RETRY):
+    suits_flow = state.frames > 2 and not scan.redundant and min(state.picture.shape) >= flow.SMALLEST_SIDE
+    if state.flow_wait or not (suits_flow and prior.shows_motion):
         state = state._replace(flow_wait=max(state.flow_wait - 1, 0))
         return state, prior, fitted(state, seen, backprojected, prior, stated, passes), math.inf
 

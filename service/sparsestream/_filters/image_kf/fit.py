@@ -1,6 +1,7 @@
 """The update: from an innovation to the levels, the prior that they give, and the most probable picture under it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparsestream._filters.image_kf.stencils import add_penalty, edge_weights, l
 from sparsestream._filters.image_kf.step import Step
 from sparsestream._filters.image_kf.variances import CHANGE, PICTURE, Levels, laws_of, on_grid
 from sparsestream._model.arrays import Array
+from sparsestream._operators.scan import Scan
 from sparsestream._solvers.linalg import energy
 
 
@@ -33,7 +35,7 @@ class Prior(NamedTuple):
     edge_weight: float
     smoothness: float
     motion_trust: float
-    can_flow: bool
+    shows_motion: bool
     """Whether the frame shows enough change, and where it is."""
     filling: float
     """The share of the innovation that was expected of what had never been seen."""
@@ -42,7 +44,8 @@ class Prior(NamedTuple):
 class Fit(NamedTuple):
     picture: Array
     motion: Array | None
-    smoother: Array
+    smoother: Callable[[], Array]
+    """Gives how the picture would have moved under more total variation."""
 
 
 def prior_of(state: State, seen: Innovation, backprojected: Array, stated: Stated) -> Prior:
@@ -50,6 +53,8 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
     levels, shares, noise = state.levels, np.zeros(4), stated.noise
     if not (levels.knows_change or scan.redundant or scan.is_mixed):
         levels = levels._replace(values=np.where(np.arange(4) == CHANGE, h.FIRST_SWEEP_CHANGE, levels.values))
+    if scan.is_mixed and state.frames:  # every reading sees some of what was seen before
+        levels = levels._replace(knows_change=True)
     if (power := scan.power(seen.values)).size:
         if math.isnan(noise) and scan.is_mixed:
             noise = state.steering.noise_share * float(np.median(power)) * (1 if state.frames else h.FIRST_NOISE_SHARE)
@@ -67,8 +72,7 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
 
     # Total variation counts once for each fresh look at the scene, so less as a still one is averaged.
     renewal = levels.change / (levels.change + levels.noise * float(state.errors.noisy.mean()))
-    smoothing = 1 if scan.redundant else min(renewal / h.AVERAGING, 1)  # coils keep a short solve, which smooths too
-    trusted = levels.noise * h.NOISE_TRUST**smoothing
+    trusted = levels.noise * settings.noise_trust ** min(renewal / h.AVERAGING, 1)
 
     # A short solve stays stable only with enough noise.
     unfilled = filling * float(unseen.mean()) if scan.redundant else 0 if state.frames else float(np.median(unseen))
@@ -79,8 +83,7 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
 
     edge_noise = max(h.NOISE_TRUST * levels.noise, h.LEAST_COIL_NOISE * noise if scan.redundant else 0)
     usual = state.steering.edge_boost * h.EDGE_WEIGHT * (h.USUAL_CHANGE / max(levels.change, 1e-5)) ** 0.2 * renewal
-    resolved = np.broadcast_to(scan.resolved, variance.shape)
-    locality = (float(np.sum(resolved * laws_of(scan)[CHANGE]) / (resolved.sum() + 1e-30)) - 1) / 0.7
+    locality = 1.0 if scan.redundant else _locality(scan)
     is_filled = filling < h.FILLING
     return Prior(
         levels=levels,
@@ -89,12 +92,16 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
         gain=gain,
         edge_weight=(usual if state.frames else h.FIRST_EDGE_WEIGHT) * math.sqrt(noise * edge_noise),
         smoothness=is_filled * settings.smoothness * noise / float(np.median(variance[::2, ::2]) + levels.change),
-        motion_trust=is_filled
-        * float(shares[CHANGE]) ** 0.6
-        * (1 if scan.redundant else min(max(locality, h.LEAST_LOCALITY), 1)),
-        can_flow=is_filled and shares[CHANGE] > h.LEAST_FLOW and (scan.is_mixed or locality > h.LEAST_LOCALITY),
+        motion_trust=is_filled * float(shares[CHANGE]) ** 0.6 * min(max(locality, h.LEAST_LOCALITY), 1),
+        shows_motion=is_filled and shares[CHANGE] > h.LEAST_FLOW and (scan.is_mixed or locality > h.LEAST_LOCALITY),
         filling=filling,
     )
+
+
+def _locality(scan: Scan) -> float:
+    """How well a frame can place motion: 0 if it reads no more coarse detail than a random draw, and 1 if far more."""
+    resolved = np.broadcast_to(scan.resolved, scan.grid.roughness.shape)
+    return (float(np.sum(resolved * laws_of(scan)[CHANGE]) / (resolved.sum() + 1e-30)) - 1) / 0.7
 
 
 def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, stated: Stated, passes: int) -> Fit:
@@ -103,14 +110,15 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
     change, motion, picture = None, state.motion, state.picture
     for _ in range(passes):
         mobility = relative(motion, picture.shape, prior.motion_trust)
-        edges = edge_weights(picture, settings.softness) * np.float32(prior.edge_weight)
+        edges = edge_weights(picture, settings.softness)
+        edges *= np.float32(prior.edge_weight) * edges / (edges + np.float32(1 / h.STRONG_EDGE))
         target, anchoring = add_penalty(backprojected.copy(), state.picture, -edges), None
         if stated.bounds is not None and picture.any():  # a pixel that has reached a bound is drawn to it
             inside = np.clip(picture, *stated.bounds)
             anchoring = np.isin(inside, np.float32(stated.bounds)) * (h.BOUND_WEIGHT * np.median(scan.coverage))  # type: ignore[arg-type]
             target += anchoring * (inside - state.picture)
-        if scan.is_mixed and density(picture) < h.SPARSE:
-            shrinking = (h.SPARSITY_WEIGHT * prior.noise) / (np.abs(picture) + h.SPARSITY_SOFTNESS)
+        if density(picture) < h.SPARSE:
+            shrinking = (settings.sparsity_weight * prior.noise) / (np.abs(picture) + h.SPARSITY_SOFTNESS)
             target -= shrinking * state.picture
             anchoring = shrinking if anchoring is None else anchoring + shrinking
         step = Step(scan, prior.precision, 1 / np.sqrt(mobility), edges + prior.smoothness / mobility, anchoring)
@@ -119,9 +127,8 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
         if prior.filling < h.FILLING:
             moved = local_energy(change.value, settings.motion_radius)
             motion = moved if state.motion is None else state.motion + h.MOTION_RATE * (moved - state.motion)
-    smoother = step.solve_roughly(add_penalty(np.zeros_like(picture), picture, -edges))
     # Only the reply is clipped: a clipped state would meet the same innovation again in each frame.
-    return Fit(picture, motion, smoother)
+    return Fit(picture, motion, lambda: step.solve_roughly(add_penalty(np.zeros_like(picture), picture, -edges)))
 
 
 def relative(energies: Array | None, shape: tuple[int, ...], trust: float = 1.0) -> Array:

@@ -1,6 +1,7 @@
 """The constants of `image-kf`. Pictures are in multiples of their root mean square.
 
-They were set on recordings of a room, a face, a street, speech and a heart.
+They were set on recordings of a room, a face, a street, speech and a heart. `benchmarks/ablation.py` shows what each
+part earns.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,9 @@ KEEP = 0.93  # the share of a departure from the recent average that is still th
 LEAST_KEEP = 0.9
 KEEP_STEP = 0.02  # how far one frame's prediction may steer that share
 AVERAGE_RATE = 0.25
-AGE_KEEP = 0.9  # so the variance of what goes unmeasured levels off too
+AGE_KEEP = 0.95  # so the variance of what goes unmeasured levels off too
 MOTION_RATE = 0.75
-STILL = 0.1  # how freely a still pixel changes, relative to an average one
+STILL = 0.04  # how freely a still pixel changes, relative to an average one
 LEAST_LOCALITY = 0.3  # the trust in the motion map where neither coarse detail nor coils place the motion
 FILLING = 0.15  # while more of the innovation than this is the picture filling in, it says nothing of motion
 LEAST_FLOW = 0.3  # the change's share of the innovation, below which optical flow would follow noise
@@ -23,29 +24,30 @@ FLOW_RETRY = 16  # frames between tries of optical flow, while it does not help
 # A spectrum is (1 + (f / knee)²)^−decay, with f = 1 at Nyquist. A picture's is a sum of two.
 PICTURE_LAWS = ((0.02, 1.25), (0.12, 0.75))
 CHANGE_LAW = (0.12, 0.75)
-UNSAMPLED = 0.02  # of the prior, where no sample can fall
+UNSAMPLED = 0.05  # of the prior, where no sample can fall
 UNSEEN_IF_REPEATED = 0.1  # of the prior for what is unseen, when a mixed scan shows none of it
 
 # Learning the levels.
 LEVEL_MEMORY = 0.3
 FIRST_CHANGE = 0.003  # a pixel's variance of change, until one is seen
 FIRST_SWEEP_CHANGE = 3e-5  # for patterns or one coil, whose solve is stable with less, and would lose detail to more
+CHANGE_KEEP = 0.85  # the least share of the change that outlasts a scoring, as scenes move in bursts
 LEAST_CHANGE = 1e-4  # of the noise
 LEAST_NOISE = 0.2  # of the quietest innovations' power
-MOST_NOISE = 1.5  # as the least of several such powers is too small
 FLOOR_GROWTH = 1.05  # how fast that power is let rise, in a frame
+FIRST_NOISE = 0.002  # of that power in a first frame, whose misfit would pass for noise ever after
 FIRST_NOISE_SHARE = 0.03  # of a mixed scan's usual share, in its first frame, which is nearly all picture
-NOISE_TRUST = 0.27  # the solve assumes this share of the noise while total variation smooths too
-AVERAGING = 0.1  # a frame that renews less of the scene than this is being averaged, and its noise counts in full
+NOISE_TRUST = 0.27  # see `Settings`
+AVERAGING = 0.3  # a frame that renews less of the scene than this is being averaged, and its noise counts in full
 UNSEEN_DAMPING = 0.01  # the share of what is unseen that damps the solve, as the change does
 LEAST_COIL_NOISE = 0.1  # of the damped noise, in the weight of total variation
 
 # Total variation, and the ℓ1 norm for a sparse scene.
 EDGE_WEIGHT = 2.2  # λ for a usual amount of change
+STRONG_EDGE = 1.0  # past this step, the penalty grows as its logarithm, so a bright vessel keeps its contrast
 USUAL_CHANGE = 0.002
-FIRST_EDGE_WEIGHT = 5.0
+FIRST_EDGE_WEIGHT = 10.0
 SPARSE = 0.7  # a scene is sparse if its mean magnitude is under this share of its root mean square
-SPARSITY_WEIGHT = 10.0
 SPARSITY_SOFTNESS = 0.05
 BOUND_WEIGHT = 1.0  # of a usual reading, for a pixel that has reached a bound
 
@@ -71,6 +73,10 @@ class Settings(NamedTuple):
     """A gradient below this is no edge."""
     edge_leeway: float = 2.0
     """How far predictions may steer λ."""
+    sparsity_weight: float = 1.5
+    """Of the ℓ1 norm, for a sparse scene."""
+    noise_trust: float = NOISE_TRUST
+    """The solve assumes this share of the noise, as total variation and stopping early both smooth too."""
     first_passes: int = 5
     passes: int = 3
     iterations: int = 4
@@ -78,9 +84,9 @@ class Settings(NamedTuple):
 
 
 ONE_VIEW = Settings()
-COILS = Settings(passes=2, iterations=3)
-OFF_THE_GRID = Settings(passes=2, iterations=3, smoothness=0.02, motion_radius=3.0, first_passes=10)
-MIXED = Settings(smoothness=0.4, softness=0.015, edge_leeway=10, first_passes=8, iterations=14)
+COILS = Settings(noise_trust=1, passes=2, iterations=3)
+OFF_THE_GRID = Settings(passes=2, iterations=3, smoothness=0, motion_radius=3.0, first_passes=10)
+MIXED = Settings(sparsity_weight=10, smoothness=0.4, softness=0.015, edge_leeway=10, first_passes=8, iterations=14)
 
 
 def settings_of(scan: Scan) -> Settings:

@@ -44,7 +44,7 @@ class Levels(NamedTuple):
     score: Array
     """With `information`, the fading normal equations of the fit."""
     floor: float = math.inf
-    """The least power lately of the innovations that were expected to be smallest. It brackets the noise."""
+    """The least noise lately that would explain all of the innovations that were expected to be smallest."""
     knows_change: bool = False
     """Whether anything has been read twice."""
 
@@ -81,11 +81,10 @@ class Levels(NamedTuple):
 
         # With a low gain, change looks like noise, which would lower the gain further. So the noise is bracketed.
         signal = values[:NOISE] @ design[:NOISE]
-        quietest = signal <= np.partition(signal, len(signal) // 8)[len(signal) // 8]
-        floor = max(min(h.FLOOR_GROWTH * self.floor, float(power[quietest].mean())), 1e-10)
-        most = (
-            h.MOST_NOISE * floor / float(design[NOISE, quietest].mean()) if self.score.any() else h.LEAST_NOISE * floor
-        )
+        quietest = signal <= np.partition(signal, len(signal) // 3)[len(signal) // 3]
+        quiet = float(power[quietest].mean() / design[NOISE, quietest].mean())
+        floor = max(min(h.FLOOR_GROWTH * self.floor, quiet), 1e-10)
+        most = floor if self.score.any() else h.FIRST_NOISE * floor
         most = max(min(most, most_noise), 1e-11)
         least = min(h.LEAST_NOISE * floor, most)
 
@@ -108,7 +107,7 @@ def _solved(information: Array, score: Array, before: Array, is_stated: Array) -
     scale = np.sqrt(information.diagonal() + hold)
     lower = np.linalg.cholesky((information + np.diag(hold)) / np.outer(scale, scale) + 1e-9 * np.eye(4))
     values = nnls(lower.T, np.linalg.solve(lower, (score + hold * before) / scale))[0] / scale
-    values = np.maximum(values, 0.1 * before)
+    values = np.maximum(values, np.array([0.1, 0.1, h.CHANGE_KEEP, 0.1]) * before)
     values[PICTURE] = np.maximum(values[PICTURE], 1e-3 * values[PICTURE].sum())
     values[CHANGE] = max(values[CHANGE], h.LEAST_CHANGE * values[NOISE])
     return np.where(is_stated, before, np.maximum(values, 1e-11))
