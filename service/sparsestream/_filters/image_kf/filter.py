@@ -22,7 +22,7 @@ from sparsestream._filters.image_kf.readings import Innovation, innovation_of, s
 from sparsestream._filters.image_kf.state import PixelError, State
 from sparsestream._filters.image_kf.stencils import add_penalty, local_energy
 from sparsestream._filters.image_kf.step import like
-from sparsestream._filters.image_kf.variances import on_grid
+from sparsestream._filters.image_kf.variances import PICTURE, on_grid
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
@@ -88,7 +88,9 @@ class ImageKf(SelfTuning[State]):
         errors = state.errors.after(prior.gain, is_new)
         unseen, rest = (float(each.mean()) for each in on_grid(scan, errors, prior.levels))
         sparsity = min(density(fit.picture) / h.SPARSE, 1) ** 2 if scan.is_mixed else 1.0
-        rate = max(h.AVERAGE_RATE, prior.filling, 1 / max(state.frames - 2, 1))
+        expected = prior.levels.values * seen.design.sum(axis=1)
+        filled_in = float(expected[PICTURE].sum() / (expected.sum() + 1e-30))  # which is no departure from the average
+        rate = max(h.AVERAGE_RATE, prior.filling, filled_in, 1 / max(state.frames - 2, 1))
         return state._replace(
             picture=fit.picture,
             average=state.average + rate * (fit.picture - state.average),

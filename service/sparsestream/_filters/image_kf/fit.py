@@ -118,7 +118,8 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
             anchoring = np.isin(inside, np.float32(stated.bounds)) * (h.BOUND_WEIGHT * np.median(scan.coverage))  # type: ignore[arg-type]
             target += anchoring * (inside - state.picture)
         if density(picture) < h.SPARSE:
-            shrinking = (settings.sparsity_weight * prior.noise) / (np.abs(picture) + h.SPARSITY_SOFTNESS)
+            noise = prior.noise if scan.is_mixed else prior.levels.noise * h.NOISE_TRUST
+            shrinking = settings.sparsity_weight * noise / (np.abs(picture) + h.SPARSITY_SOFTNESS)
             target -= shrinking * state.picture
             anchoring = shrinking if anchoring is None else anchoring + shrinking
         step = Step(scan, prior.precision, 1 / np.sqrt(mobility), edges + prior.smoothness / mobility, anchoring)

@@ -49,7 +49,7 @@ USUAL_CHANGE = 0.002
 FIRST_EDGE_WEIGHT = 10.0
 SPARSE = 0.7  # a scene is sparse if its mean magnitude is under this share of its root mean square
 SPARSITY_SOFTNESS = 0.05
-BOUND_WEIGHT = 1.0  # of a usual reading, for a pixel that has reached a bound
+BOUND_WEIGHT = 3.0  # of a usual reading, for a pixel that has reached a bound
 
 # In multiples of an innovation's predicted variance.
 HEAVIEST = 100.0  # the most that one reading counts for in learning. With less, a rising change passes for a cut
@@ -58,7 +58,7 @@ CUT = 10.0  # for a whole frame, which must also miss this share of its detail:
 CUT_SHARE = 0.25
 
 # Error bars. Total variation finds much of what is unseen, and a short solve adds an error of its own.
-UNSEEN_ERROR = 0.35
+UNSEEN_ERROR = 0.42
 SEEN_ERROR = 1.4
 
 

@@ -1,5 +1,6 @@
 """From a frame's readings to its innovation: less the prediction and a detector's offset, and without wild readings."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,7 @@ def _without_offset(
 
     All of them share an offset: half the light, which drifts with the lamp, and the dark level. It is fitted by
     generalised least squares, as a line through the frame. The all-on pattern tells light from dark.
+    The first pixel is on in every pattern, so it looks like an offset, and is taken from its neighbours.
     """
     signed = scan.signed()
     others = np.flatnonzero(scan.rows)
@@ -105,6 +107,8 @@ def _without_offset(
         level, precision = np.average(innovation, weights=weights), float(weights @ times[others] ** 2)
         slope = weights @ (times[others] * innovation) / (precision + 1e-30)
         is_real = scan.lacks_all_on or abs(level) ** 2 * weights.sum() > 9 or dark != 0
+        if picture.size > 1:
+            level += (picture[0, 0] - picture[:2, :2].ravel()[1:].mean()) / math.sqrt(picture.size)
         offset = is_real * level + (abs(slope) ** 2 * precision > 16) * slope * times
     if scan.lacks_all_on:
         return signed, np.append(readings - offset, np.mean(offset) - dark).astype(readings.dtype), dark

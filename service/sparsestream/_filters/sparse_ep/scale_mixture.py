@@ -5,7 +5,7 @@
 The patterns g_j say where steps are likely: by a power law within each octave, and by a coefficient's own past. EP
 gives each step a Gaussian site, with which this is a Kalman filter. θ and the noise follow MacKay's fixed point.
 
-The largest coefficients (the *head*) have a joint covariance. The rest are taken as new in every frame.
+The largest coefficients (the *head*) have a joint covariance. The rest (the *tail*) carry only their means on.
 """
 
 import math
@@ -85,8 +85,7 @@ def afresh(spectrum: Spectrum, frame: Frame, context: Context) -> Outcome:
 def predict(track: Track, steps: int, problem: Problem) -> Track:
     track, transition = _with_new_head(track), problem.transition
     head, kept = track.head, track.persistence ** min(steps, 2**20)
-    mean = np.zeros_like(track.mean)
-    mean[head] = kept * transition.move(track.mean, steps)[head]
+    mean = kept * transition.move(track.mean, steps)
     moving = transition.among(head) if transition.is_matrix else transition
     covariance = kept**2 * moving.move_covariance(track.covariance, np.zeros(len(head)), steps)
     fading = track.persistence**2
@@ -97,7 +96,10 @@ def predict(track: Track, steps: int, problem: Problem) -> Track:
 def belief(track: Track) -> Belief:
     covariance = plus_diagonal(track.covariance.copy(), track.drift * track.step_variance[track.head])
     significant = np.flatnonzero(np.abs(track.mean) ** 2 > 4 * marginal_variance(track))
-    return Belief(track.mean, significant, track.tail_variance, covariance, track.head)
+    # The tail's variance is that of its last step alone. What the frames never showed of it is still as the law says.
+    tail_variance = np.maximum(track.tail_variance, track.law * (1 - (1 - h.ENERGY_MEMORY) * track.sightings))
+    tail_variance[track.head] = 0
+    return Belief(track.mean, significant, tail_variance, covariance, track.head)
 
 
 def marginal_variance(track: Track) -> Array:
