@@ -10,7 +10,7 @@ from websockets.asyncio.client import ClientConnection, connect
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
-from sparsestream._model.estimate import Estimate
+from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import given
 from sparsestream._model.matrices import MatrixLike
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
@@ -106,6 +106,7 @@ class AsyncSession:
         y: ArrayLike,
         *,
         seq: int | None = None,
+        time: float | None = None,
         rows: ArrayLike | None = None,
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
@@ -114,7 +115,7 @@ class AsyncSession:
         support: ArrayLike | None = None,
         **unknown: Never,
     ) -> Estimate:
-        fields = given(seq=seq, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
         frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
         delivery = _wire.Delivery(frame, self._client._endpoint.retry_for)
         async with self._turn:
@@ -132,6 +133,11 @@ class AsyncSession:
 
     async def info(self) -> dict[str, Any]:
         return dict(await self._client._request("GET", self._path))
+
+    async def forecast(self, steps: float = 1) -> Forecast:
+        return _wire.read_forecast(
+            await self._client._request("GET", f"{self._path}/forecast", params={"steps": steps})
+        )
 
     async def state(self) -> dict[str, Any]:
         return dict(await self._client._request("GET", f"{self._path}/state"))

@@ -1,8 +1,8 @@
 """The blocking client."""
 
 import contextlib
-import time
 from collections.abc import Mapping, Sequence
+from time import sleep
 from typing import Any, Literal, Never, Self, cast
 
 import httpx
@@ -12,7 +12,7 @@ from websockets.sync.client import ClientConnection, connect
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
-from sparsestream._model.estimate import Estimate
+from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import given
 from sparsestream._model.matrices import MatrixLike
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
@@ -139,6 +139,7 @@ class Session:
         y: ArrayLike,
         *,
         seq: int | None = None,
+        time: float | None = None,
         rows: ArrayLike | None = None,
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
@@ -155,7 +156,7 @@ class Session:
         Example:
             x = session.step([20.1, 20.7], rows=[0, 2]).x
         """
-        fields = given(seq=seq, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
         frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
         delivery = _wire.Delivery(frame, self._client._endpoint.retry_for)
         while True:
@@ -168,11 +169,15 @@ class Session:
                 self._next_seq = delivery.next_seq(estimate, self._next_seq)
                 return estimate
             except SparseStreamError as error:
-                time.sleep(delivery.pause_after(error, sent_as))
+                sleep(delivery.pause_after(error, sent_as))
 
     def info(self) -> dict[str, Any]:
         """The session, with `next_seq` and its running metrics."""
         return dict(self._client._request("GET", self._path))
+
+    def forecast(self, steps: float = 1) -> Forecast:
+        """The signal as predicted `steps` after the newest frame, as in `sparsestream.Tracker.forecast`."""
+        return _wire.read_forecast(self._client._request("GET", f"{self._path}/forecast", params={"steps": steps}))
 
     def state(self) -> dict[str, Any]:
         """What the filter holds, on the coefficients, and the model that it has learnt."""

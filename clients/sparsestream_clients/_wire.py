@@ -14,7 +14,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketExce
 
 from sparsestream._model.arrays import to_array
 from sparsestream._model.errors import CLOSE_CODES, Code, SparseStreamError
-from sparsestream._model.estimate import Estimate
+from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.matrices import is_sparse, to_csr_message
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import from_message
@@ -156,6 +156,10 @@ def _refusal(url: object, status: int, headers: Mapping[str, str], body: bytes) 
         return SparseStreamError(code, f"{url}: expected sparsestream, got HTTP {status}")
     message = codec.decode(body, "msgpack")
     return SparseStreamError(message["code"], message["message"])
+
+
+def read_forecast(message: dict[str, Any]) -> Forecast:
+    return Forecast(**{name: np.array(message[name]) for name in ("x", "std") if name in message})
 
 
 def read_reply(data: bytes | str) -> Estimate:

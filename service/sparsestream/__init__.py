@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sparsestream._filters.belief import Belief
     from sparsestream._filters.problem import Variances
     from sparsestream._model.errors import SparseStreamError
-    from sparsestream._model.estimate import Estimate, Estimates
+    from sparsestream._model.estimate import Estimate, Estimates, Forecast
     from sparsestream._operators.base import Measurement
     from sparsestream._operators.plans import line_plan, pattern_plan
     from sparsestream._tracker.fitting import fit_model
@@ -24,6 +24,7 @@ else:
         Estimate="._model.estimate",
         Estimates="._model.estimate",
         Filter="._filters.base",
+        Forecast="._model.estimate",
         Measurement="._operators.base",
         Params="._filters.base",
         SparseStreamError="._model.errors",
@@ -39,6 +40,7 @@ __all__ = [
     "Estimate",
     "Estimates",
     "Filter",
+    "Forecast",
     "Measurement",
     "Params",
     "SparseStreamError",

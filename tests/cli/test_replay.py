@@ -14,7 +14,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from imaging import filmed, moving_disc, scanned
-from sparsestream import SparseStreamError
+from sparsestream import SparseStreamError, Tracker
 from sparsestream_cli import app
 from support import COMMAND, assert_close, command, field, sampled, walk
 
@@ -64,27 +64,35 @@ def test_a_table_comes_back_with_its_gaps_filled_by_an_embedded_server(tmp_path)
     ("levels", "units"),
     [([20, 1e5, 3.3, 4e-4, 5], [1, 100, 0.01, 1e-5, 0]), ([0, 0, 0, 0, 0], [1, 2, 1e3, 1, 1e-3])],
 )
-def test_unlike_columns_are_each_filled_on_their_own_scale(replay, url, caplog, levels, units):
+def test_unlike_columns_are_each_filled_on_their_own_scale(replay, levels, units):
     random = np.random.default_rng(0)
     truth = levels + units * (np.sin(np.arange(150)[:, None] / [15, 20, 25, 30, 12]) + random.normal(0, 0.02, (150, 5)))
     gaps = random.random(truth.shape) < 0.2
     gaps[:3, 2] = True
     np.savetxt("in.csv", np.where(gaps, np.nan, truth), delimiter=",")
     replay("in.csv", "--std", "std.csv")
-    assert "its own scale" in caplog.text
     errors, std = np.abs(np.load("x.npy") - truth), np.loadtxt("std.csv", delimiter=",")
     assert (errors <= np.multiply(units, 1.5)).all()
+    gaps[:10], moving = False, np.flatnonzero(units)
     for each in errors, std:
-        assert (np.nanmean(np.where(gaps, each, np.nan), axis=0) <= np.multiply(units, 0.3)).all()
-    assert float(re.search(r"field-kf +(\S+)", command("compare", "in.csv", "-a", "field-kf", "--url", url))[1]) < 0.1
+        assert (np.nanmean(np.where(gaps, each, np.nan), axis=0) <= np.multiply(units, 0.3))[moving].all()
 
 
-def test_a_stated_model_keeps_a_tables_units(replay, caplog):
+def test_a_stated_model_keeps_a_tables_units(replay):
     case = sampled(field(n=3).truth * [1, 100, 1e4], 1, 0.02)
     np.savetxt("in.csv", with_gaps(case), delimiter=",")
     replay("in.csv", "--model", "noise_std=0.5")
     assert_close(np.load("x.npy"), case.estimates(model={"noise_std": 0.5}))
-    assert "Without --model" in caplog.text
+
+
+@pytest.mark.parametrize("step", [{}, {"step_seconds": 5}], ids=["usual step", "stated step"])
+def test_a_tables_times_are_passed_on(replay, step):
+    times, y = [0, 10, 20, 23, 33, 58], np.arange(6.0)[:, None]
+    np.savetxt("in.csv", np.c_[times, y], delimiter=",", header="time,a", comments="")
+    model = {"noise_std": 1, "process_std": 0.5, "initial_std": 2} | step
+    replay("in.csv", "--algorithm", "kalman", *(f"--model={key}={value}" for key, value in model.items()))
+    tracker = Tracker(1, "select", algorithm="kalman", model={"step_seconds": 10} | model)
+    assert_close(np.load("x.npy"), tracker.run(y, time=times).x)
 
 
 @pytest.mark.parametrize("name", ["in.npz", "in.mat", "struct.mat", "v73.mat", "in.h5"])

@@ -83,6 +83,9 @@ SAVED = {
     "groups": ",inside,,outside\n" + WIDE,
     "units": WIDE.replace("roof\n", "roof\n,°C,°C,hPa\n"),
     "total": WIDE + "Total,62.16,58.5,2024.25\n",
+    "a trailer": WIDE + "EOF\n",
+    "a count of rows": WIDE + "\nRows,4\n(end of export)\n",
+    "sentinels": WIDE.replace(",,", ",-999,").replace(",\n", ",-9999.0\n"),
     "empty rows": WIDE.replace("\n", "\n\n,,,\n  \n"),
     "header again": WIDE.replace("2024-03-13", "time,Küche,hall,roof\n2024-03-13"),
     "trailing separators": WIDE.replace("\n", ",\n"),
@@ -102,7 +105,7 @@ SAVED = {
 def test_a_way_of_saving_changes_nothing(read, written, content):
     table = read(content)
     np.testing.assert_array_equal(table.quantities[0].readings, READINGS)
-    assert table.seqs.tolist() == [0, 1, 2, 4]
+    assert table.timeline.seqs.tolist() == [0, 1, 2, 4]
     assert written(table) == re.sub(r",(?=[,\n])", ",7", WIDE)
 
 
@@ -177,8 +180,8 @@ COUNTERS = {
 def test_a_count_of_time_or_rows_is_no_sensor(read, caplog, name):
     alone, dated = (read(beside(name, COUNTERS[name], dates)) for dates in (False, True))
     assert alone.quantities[0].readings.shape == dated.quantities[0].readings.shape == (4, 1)
-    assert alone.seqs.tolist() == [0, 1, 2, 4]
-    assert re.search("(?s)is taken for time.*no readings are taken from", caplog.text)
+    assert alone.timeline.seqs.tolist() == [0, 1, 2, 4]
+    assert re.search(f"(?s)time from '{name or 'column 1'}'.*and not '{name or 'column 1'}'", caplog.text)
 
 
 @pytest.mark.parametrize("name", ["T", "T (C)", "response_time", "NO"])
@@ -187,21 +190,56 @@ def test_a_sensor_with_a_name_like_a_counter_stays_one(read, name, cells):
     np.testing.assert_array_equal(read(beside(name, cells)).quantities[0].readings[:, 0], cells)
 
 
-def test_a_first_column_that_only_rises_is_pointed_out(read, caplog):
+def test_a_first_column_that_only_rises_is_said_to_be_a_node(read, caplog):
     assert read(beside("kWh", np.arange(20) ** 2)).quantities[0].readings.shape == (20, 2)
-    assert "only rises" in caplog.text
+    assert "time from the order of the rows (--time-column)" in caplog.text
+    assert "readings from 'kWh', 'a'" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["a_flag", "QC", "a status", "qa", "a.ok", "Flag2"])
+def test_a_flag_passes_through_unless_it_is_asked_for(read, written, name):
+    content = f"time,a,{name}\n0,1.5,0\n1,,\n2,2.5,3\n"
+    assert written(read(content)) == content.replace("1,,", "1,7,")
+    assert read(content, value_column=["a", name]).quantities[0].readings.shape == (3, 2)
+
+
+@pytest.mark.parametrize("header", ["door,door_back", "air_quality,b", "n1,n10"])
+def test_small_counts_and_qualities_are_readings(read, header):
+    content = f"time,{header}\n0,{'1.5' if 'air' in header else 1},0\n1,,\n2,2,3\n"
+    assert read(content).quantities[0].readings.shape == (3, 2)
+
+
+@pytest.mark.parametrize("labels", [[140, 141, 143, 150], ["w", "x", "y", "z"]])
+def test_the_row_names_of_r_need_no_header(read, labels):
+    rows = (f'"{label}","2020-01-0{k + 1}",{k}.5,2.5' for k, label in enumerate(labels))
+    table = read("\n".join(['"date","a","b"', *rows]))
+    assert (table.header, table.quantities[0].readings[1].tolist()) == (["", "date", "a", "b"], [1.5, 2.5])
+
+
+def test_only_nines_that_stand_apart_are_gaps_and_a_flag_keeps_them(read, caplog):
+    content = "t,hPa,a,b\n" + "".join(
+        f"{t},{997 + t},{99.9 if t == 4 else t},{-200 if t < 3 else t}\n" for t in range(9)
+    )
+    assert np.argwhere(np.isnan(read(content).quantities[0].readings)).tolist() == [[4, 1]]
+    assert re.search("(?s)1 cell.s. of 99.9 are taken as gaps.*-200 recurs", caplog.text)
+    assert not np.isnan(read(content, missing=["none"]).quantities[0].readings).any()
+
+
+def test_times_are_kept_as_they_are_however_uneven(read):
+    line = read("date,a\n202001312300,1\n202002010000,2\n202002010100,3\n202002010230,4\n").timeline
+    assert (np.diff(line.times).tolist(), line.step) == ([3600, 3600, 5400], 3600)
 
 
 def test_a_zones_name_keeps_the_repeated_hour_apart(read, written):
     times = "02:00:00 CEST", "02:30:00 CEST", "02:00:00 CET", "03:00:00 CET"
     content = "time,node,value\n" + "".join(f"2024-10-27 {time},{node},1.5\n" for time in times for node in "ab")
-    assert read(content).seqs.tolist() == [0, 1, 2, 4]
+    assert read(content).timeline.seqs.tolist() == [0, 1, 2, 4]
     assert written(read(content)) == content
 
 
 def test_a_lone_column_keeps_its_quoted_gaps_and_reports_blank_lines(read, caplog):
     np.testing.assert_array_equal(read('a\n1.5\n""\n2\n""\n\n').quantities[0].readings[:, 0], [1.5, NAN, 2, NAN])
-    assert not caplog.text
+    assert "skipped" not in caplog.text
     assert read("a\n\n1.5\n\n2\n\n1\n\n").quantities[0].readings[:, 0].tolist() == [1.5, 2, 1]
     assert "skipped 2 empty row(s)" in caplog.text
 
@@ -213,7 +251,7 @@ def test_a_filled_value_is_as_precise_as_its_column(read, tmp_path):
 
 
 def test_dates_with_no_separators_are_days(read):
-    assert read("date,a\n20200130,1\n20200131,2\n20200201,3\n20200203,4\n").seqs.tolist() == [0, 1, 2, 4]
+    assert read("date,a\n20200130,1\n20200131,2\n20200201,3\n20200203,4\n").timeline.seqs.tolist() == [0, 1, 2, 4]
 
 
 def test_compact_timestamps_keep_their_time_of_day(read, written):
@@ -223,7 +261,7 @@ def test_compact_timestamps_keep_their_time_of_day(read, written):
 def test_a_long_table_gains_the_rows_that_it_lacked(read, written):
     table = read(LONG)
     np.testing.assert_array_equal(table.quantities[0].readings, [[1.5, 2.5], [NAN, NAN], [1.75, 2.25]])
-    assert table.seqs.tolist() == [0, 1, 3]
+    assert table.timeline.seqs.tolist() == [0, 1, 3]
     assert written(table) == LONG.replace("1,b,\n", "1,a,7\n1,b,7\n")
 
 
@@ -245,7 +283,7 @@ def test_the_intel_format_keeps_its_empty_fields_and_drops_a_garbled_mote(read, 
 def test_empty_rows_are_frames_where_nodes_seldom_report(read):
     values = np.where(np.random.default_rng(0).random((200, 6)) < 0.2, "1.5", "")
     values[[0, -1]] = "2.5"
-    assert len(read("\n".join(map(",".join, values))).seqs) == 200
+    assert len(read("\n".join(map(",".join, values))).timeline.seqs) == 200
 
 
 def test_text_is_never_written_as_a_formula(read, written):
@@ -283,7 +321,7 @@ def test_text_is_never_written_as_a_formula(read, written):
 def test_a_refusal_names_the_cause_and_the_option_settles_it(read, content, words, option):
     with pytest.raises(SparseStreamError, match=words):
         read(content)
-    assert option is None or len(read(content, **option).seqs) > 1
+    assert option is None or len(read(content, **option).timeline.seqs) > 1
 
 
 def test_a_guessed_encoding_is_reported_and_can_be_named(read, caplog):
@@ -316,7 +354,7 @@ def test_a_workbook_gives_its_sheet_of_numbers(tmp_path, written):
     book.save(path)
     with pytest.raises(SparseStreamError, match="--sheet"):
         read_table(path, Reading())
-    assert len(read_table(path, Reading(sheet="data")).seqs) == 4
+    assert len(read_table(path, Reading(sheet="data")).timeline.seqs) == 4
 
 
 CELLS = ["", "1", "2", "2.5", "1,234", "time", "node", "a", "2024-01-31", "01/02/2024", "10:00", "NaN", '"', "Total"]
@@ -331,5 +369,5 @@ def test_any_jumble_is_read_or_refused(tmp_path_factory, rows, separator):
     except SparseStreamError as error:
         assert "jumble.csv" in error.message  # noqa: PT017
     else:
-        assert (np.diff(table.seqs) > 0).all()
-        assert len(table.quantities[0].readings) == len(table.seqs)
+        assert (np.diff(table.timeline.seqs) > 0).all()
+        assert len(table.quantities[0].readings) == len(table.timeline.seqs)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sparsestream_clients import AsyncClient, Client, SparseStreamError, _client
-from support import assert_close, walk
+from support import assert_close, field, walk
 
 
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
@@ -30,12 +30,28 @@ def test_the_async_client_runs_concurrent_steps_in_order(url, client):
             again = await client.session(session.id)
             assert (await again.info())["next_seq"] == len((await again.history())["seq"]) == 12
             assert_close((await again.state())["mean"], estimates[-1].x)
+            assert_close((await again.forecast(0)).x, estimates[-1].x)
             assert (await client.algorithms())[0]["name"] == "auto"
             await again.delete()
             assert await client.sessions() == []
             return [estimate.x for estimate in estimates]
 
     assert_close(asyncio.run(stream()), case.estimates())
+
+
+def test_times_and_forecasts_are_as_in_the_library_and_outlast_an_export(client):
+    case, times = field(steps=30), 1.7e9 + np.random.default_rng(0).exponential(2, 30).cumsum()
+    tracker, session = case.tracker(), client.create_session(case.signal, case.operator)
+    with pytest.raises(SparseStreamError, match="got none yet"):
+        session.forecast()
+    for seq, (frame, time) in enumerate(zip(case.frames, times, strict=True)):
+        session = client.import_session(session.export()) if seq == 20 else session
+        assert_close(session.step(**frame, time=time).x, tracker.step(**frame, time=time).x)
+    assert_close(session.forecast(2.5).std, tracker.forecast(2.5).std)
+    with pytest.raises(SparseStreamError, match="other measurements"):
+        session.step(**frame, seq=29, time=times[-1] + 1)
+    with pytest.raises(SparseStreamError, match="steps"):
+        session.forecast(-1)
 
 
 def test_both_clients_have_the_same_methods():

@@ -71,6 +71,29 @@ def test_a_gap_in_seq_is_as_many_empty_frames(name):
     assert_close(jumping.step(**case.frames[9], seq=9).x, waiting.step(**case.frames[9]).x, 1e-2)
 
 
+def test_a_forecast_is_an_empty_frame_that_changes_nothing(name):
+    case = case_for(name)
+    tracker = case.tracker(name, outputs=BUILT_IN[name].outputs)
+    for frame in case.frames[:6]:
+        tracker.step(**frame)
+    ahead, empty = tracker.forecast(3), tracker.step([], seq=8)
+    np.testing.assert_array_equal(ahead.x, empty.x)
+    np.testing.assert_array_equal(ahead.std, empty.std)
+
+
+def test_even_times_are_as_none_and_uneven_ones_are_followed(name):
+    case = case_for(name)
+
+    def timed(times):
+        return replace(case, frames=[frame | {"time": t} for frame, t in zip(case.frames, times, strict=True)])
+
+    even = 1.7e9 + 0.1 * np.arange(len(case.frames))
+    np.testing.assert_array_equal(timed(even).estimates(name), case.estimates(name))
+    uneven = timed(np.resize([0.6, 0, 1.7, 1, 1.3, 0.8, 1.5, 1.1, 0.7, 1, 1.4, 0.9], len(even)).cumsum())
+    model = told(name, case)["model"] | {"step_seconds": 1}
+    assert uneven.nmse(name, skip=4, model=model) < (1 if name in FAILING else 0.1)
+
+
 @pytest.mark.parametrize("transition", [None, 0.9, 1.1])
 def test_it_recovers_from_a_gap_of_any_length(name, transition):
     case = case_for(name)

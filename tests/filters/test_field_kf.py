@@ -1,11 +1,12 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from sparsestream import Tracker
-from sparsestream._filters.field_kf.factored import RANK, Factored, observe
-from sparsestream._solvers.kalman import kalman_update
+from sparsestream._filters.field_kf import dynamics
+from sparsestream._filters.field_kf.smoother import Move, Record, Smoother
 from sparsestream_clients._instruments.stream import shipped
 from support import assert_close, field, normal, sampled
 
@@ -18,27 +19,45 @@ def last_value_error(case, skip):
     return error
 
 
-def full_covariance(gaussian):
-    shared = gaussian.shared.reshape(-1, gaussian.shared.shape[2])
-    return np.block([[np.diag(block) for block in row] for row in gaussian.own]) + shared @ shared.conj().T
-
-
 @pytest.fixture(scope="module")
 def intel():
     return sampled(shipped("intel_lab.npz", "centidegrees").T[2200:3400] / 100, share=0.15, noise=0.02)
 
 
-@pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
-def test_the_factored_update_is_the_full_kalman_update(is_complex):
-    random, rows = np.random.default_rng(0), np.array([1, 4, 5])
-    roots, y = normal(random, (2, 2, 7)), normal(random, 3, is_complex)
-    own = np.einsum("ikn,jkn->ijn", roots, roots).copy()
-    prior = Factored(normal(random, (2, 7), is_complex), own, normal(random, (2, 7, RANK + 2), is_complex))
-    posterior, _ = observe(prior, rows, y, np.full(3, 0.2))
-    expected = kalman_update(prior.mean.ravel(), full_covariance(prior), np.eye(14)[rows], y, 0.2)
-    assert_close(posterior.mean.ravel(), expected.mean)
-    assert_close(full_covariance(posterior), expected.covariance)
-    assert_close(posterior.truncated().level_variance, posterior.level_variance)
+def daily(steps=460, n=8, seed=0):
+    """The truth, and readings of it."""
+    random = np.random.default_rng(seed)
+    x = 20 + 3 * np.sin(np.arange(steps) * 2 * np.pi / 288)[:, None] + random.normal(0, 1, n)
+    return x, x + random.normal(0, 0.05, x.shape)
+
+
+def run(y, **options):
+    return Tracker(y.shape[1], "select").run(y, **options)
+
+
+def test_the_smoother_gives_the_moments_of_the_joint_posterior():
+    random, n, steps = np.random.default_rng(0), 2, 4
+    model = dynamics.random_walk(1, n, has_trend=True)._replace(white=np.array([[0.3, 0.1]]))
+    y = np.where(random.random((steps, 1, n)) < 0.3, np.nan, normal(random, (steps, 1, n)))
+    field, records = dynamics.Gaussian(np.zeros((1, 2 * n)), np.eye(2 * n)[None]), []
+    for readings in y:
+        move = Move(field, np.zeros((1, 2, n)))
+        field, correction = dynamics.corrected(dynamics.moved(field, model, move.inputs), readings, model.white)
+        records.append(Record((move,), correction))
+    products = Smoother.over(tuple(records), model, calm=1e15).moments().products[0]
+
+    # Every state as a linear map of independent unit normals, which are then conditioned on all readings at once.
+    states = [np.eye(2 * n, 2 * n + steps * n)]
+    for step in range(steps):
+        states.append(model.transition[0] @ states[-1])
+        states[-1][:n, (2 + step) * n : (3 + step) * n] = np.linalg.cholesky(model.process[0])
+    read = ~np.isnan(y.ravel())
+    deviations = np.tile(np.sqrt(model.white[0]), steps)[read]
+    seen = np.vstack([each[:n] for each in states[1:]])[read] / deviations[:, None]
+    covariance = np.linalg.inv(np.eye(seen.shape[1]) + seen.T @ seen)
+    mean = covariance @ seen.T @ (y.ravel()[read] / deviations)
+    pairs = [np.vstack([before, np.zeros_like(before), after[:n]]) for before, after in itertools.pairwise(states)]
+    assert_close(products, sum(each @ (covariance + np.outer(mean, mean)) @ each.T for each in pairs))
 
 
 def test_on_real_readings_it_beats_the_last_value_with_honest_error_bars(intel):
@@ -85,3 +104,91 @@ def test_repeated_readings_are_averaged_by_their_noise():
 def test_it_takes_thousands_of_nodes():
     case = field(n=5000, steps=150, share=0.1)
     assert case.error(skip=100) < last_value_error(case, 100) / 5
+
+
+def test_an_outage_is_filled_from_the_daily_cycle_even_if_every_node_is_out():
+    random = np.random.default_rng(0)
+    x = 50 + np.tile(random.normal(0, 3, (24, 6)).cumsum(axis=0), (25, 1))
+    y = x + random.normal(0, 0.2, x.shape)
+    y[560:] = np.nan
+    assert np.abs(run(y).x - x)[560:].mean() < np.abs(x[559] - x[560:]).mean() / 5
+
+
+def test_an_outage_is_filled_from_a_node_that_leads():
+    source = np.convolve(np.random.default_rng(0).normal(0, 1, 606), np.full(4, 0.5), "valid")
+    x = np.c_[source[1:-2], source[:-3], source[3:]]
+    y = x.copy()
+    y[560:, 1] = np.nan
+    assert np.abs(run(y).x - x)[560:, 1].mean() < 0.4
+
+
+def test_each_node_may_have_its_own_units():
+    case, units = field(n=6, steps=300, share=0.5), 10.0 ** np.array([-6, -2, 0, 0, 3, 7])
+    frames = [frame | {"y": frame["y"] * units[frame["rows"]]} for frame in case.frames]
+    errors = replace(case, frames=frames).estimates() / units - case.truth
+    assert np.sum(errors[100:] ** 2) < last_value_error(case, 100) / 2
+
+
+@pytest.mark.parametrize("size", [3, -8, 200])
+def test_a_spike_does_not_grow_or_move_the_neighbours(size):
+    x, y = daily()
+    y[400, 0] += size
+    y[401:420, 0] = y[395:420, 1] = np.nan
+    assert np.abs(run(y).x - x)[401:420].max() < 0.4
+
+
+@pytest.mark.parametrize("offset", [15, -1000])
+def test_a_late_nodes_first_reading_is_believed_and_it_then_follows_the_field(offset):
+    x, y = daily()
+    x[:, 0] += offset
+    y[:, 0] = np.nan
+    y[400, 0] = x[400, 0]
+    assert np.abs(run(y).x - x)[400:430, 0].max() < 0.5
+
+
+def test_where_leaps_prove_real_they_are_believed_at_once():
+    x, y = daily()
+    for node in range(5):
+        leap = 3.0**node * (np.arange(len(x)) >= 200 + 50 * node)
+        x[:, node] += leap
+        y[:, node] += leap
+    y[401:, 4] = np.nan
+    assert np.abs(run(y).x - x)[401:410, 4].max() < 0.5
+
+
+def test_a_stuck_sensor_is_named_and_not_followed_until_it_moves_again():
+    x, y = daily()
+    y[250:400, 2] = y[249, 2]
+    estimates = run(y)
+    warned = [t for t, each in enumerate(estimates.warnings) for one in each if one["code"] == "stuck_sensor"]
+    assert warned == list(range(257, 400))
+    assert "row 2 " in estimates.warnings[300][0]["message"]
+    assert np.abs(estimates.x - x)[360, 2] < 1 < estimates.std[360, 2]
+    assert np.abs(estimates.x - x)[403:].max() < 0.3
+
+
+def test_a_sensor_at_its_limit_or_with_coarse_steps_is_not_called_stuck():
+    _, y = daily()
+    y[:, 0], y[:, 1], y[:, 2] = np.minimum(5 * y[:, 0], 105), y[:, 1].round(), np.maximum(y[:, 2] - 20, 0)
+    assert not any(run(y).warnings)
+
+
+def test_counts_are_not_filled_with_negatives_but_a_temperature_may_fall_below_zero():
+    random = np.random.default_rng(0)
+    counts = random.poisson(np.maximum(np.sin(np.arange(300) / 4), 0)[:, None] * random.uniform(50, 500, 8))
+    assert run(np.where(random.random(counts.shape) < 0.25, counts, np.nan)).x[50:].min() >= 0
+    x = np.linspace(12, -4, 300)[:, None] + np.array([0, 5, 6, 7])
+    y = x + random.normal(0, 0.02, x.shape)
+    y[200:, 0] = np.nan
+    assert run(y).x[-1, 0] < -1
+
+
+def test_readings_that_come_one_by_one_in_bursts_do_as_well_as_whole_frames():
+    case, errors = field(n=8, steps=200, share=0.6), []
+    tracker = case.tracker()
+    for step, (frame, x) in enumerate(zip(case.frames, case.truth, strict=True)):
+        for k, (row, y) in enumerate(zip(frame["rows"], frame["y"], strict=True)):
+            estimate = tracker.step([y], rows=[row], time=60 * step + 0.01 * k)
+        errors.append(estimate.x - x)
+    assert tracker.state()["model"]["step_seconds"] == pytest.approx(60, rel=0.01)
+    assert np.sum(np.square(errors[100:])) < 1.5 * case.error(skip=100)

@@ -46,10 +46,8 @@ def compare(
         stream = INSTRUMENTS[source].open(seed=seed)
         usual = INSTRUMENTS[source].algorithms
     else:
-        recording = read_recording(Path(source), reading, keep_units=bool(model))
+        recording = read_recording(Path(source), reading)
         stream, *others = recording.streams
-        if recording.scales is not None:
-            note("The errors are on those scales, so that every column counts alike.")
         usual = usual_rivals(stream)
         if others:
             note(

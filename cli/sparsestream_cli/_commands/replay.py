@@ -43,8 +43,9 @@ def replay(
             "expected neither inside the other, as a folder is replaced whole", param_hint="--output or --std"
         )
     options: Any = {"algorithm": algorithm, "params": key_values(param, "--param"), "outputs": list(paths)}
-    options["model"] = key_values(model, "--model")
-    recording = read_recording(file, reading, keep_units=bool(model))
+    stated = key_values(model, "--model")
+    recording = read_recording(file, reading)
+    options["model"] = recording.streams[0].options("auto")["model"] | stated
     for path in paths.values():
         check_output(path, recording)
     tally = Tally()

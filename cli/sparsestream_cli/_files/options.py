@@ -33,7 +33,9 @@ class Reading(MrdReading):
     separator: Annotated[str | None, _flag("Tables: one character, `tab` or `space`.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, _flag("Tables: the decimal mark.")] = None
     dates: Annotated[Literal["day-first", "month-first"] | None, _flag("Tables: how to read 01/02/2024.")] = None
-    missing: Annotated[list[str] | None, _flag("What marks a gap, such as -999. May be repeated.")] = None
+    missing: Annotated[
+        list[str] | None, _flag("What marks a gap, such as -200; `none` keeps a -999. May be repeated.")
+    ] = None
     step: Annotated[float | None, _flag("Tables: the time that one frame spans; seconds, for dates.", min=1e-9)] = None
     sheet: Annotated[str | None, _flag("Tables: the workbook's sheet.")] = None
 

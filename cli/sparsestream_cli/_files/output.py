@@ -34,8 +34,8 @@ def check_output(path: Path, recording: Recording) -> None:
 
 def write_output(path: Path, name: str, estimates: list[Array], recording: Recording, fps: float) -> None:
     """`name` is x or std. `estimates` has an array for each stream, with time first."""
-    if recording.scales is not None:
-        estimates = [recording.scales.undone(name, each) for each in estimates]
+    if recording.table is not None and name == "x":
+        estimates = [each.opened(x) for each, x in zip(recording.table.quantities, estimates, strict=True)]
     suffix = _suffix(path)
     frames = estimates[0]
     if recording.scan is not None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsestream._model.arrays import Array
+from sparsestream._model.frame import given
 
 DATA = Path(__file__).parent.parent / "_data"
 FrameFields = dict[str, Any]
@@ -24,6 +25,8 @@ class Stream:
     """The model's known parameters. Every algorithm but `auto` is given them."""
     length: int | None = None
     """The number of frames, or None for an endless stream."""
+    step_seconds: float | None = None
+    """The usual wait, if the frames have times."""
 
     @property
     def about(self) -> str:
@@ -36,7 +39,8 @@ class Stream:
         return bool(self.operator.get("coils", 1) > 1 and self.operator.get("coil_maps") is None)
 
     def options(self, algorithm: str) -> Any:
-        return {"algorithm": algorithm, "model": {} if algorithm == "auto" else self.model}
+        model = given(step_seconds=self.step_seconds) | ({} if algorithm == "auto" else self.model)
+        return {"algorithm": algorithm, "model": model}
 
 
 def shipped(name: str, key: str) -> Array:

@@ -97,8 +97,11 @@ class Filter(ABC, Generic[P, State]):
         """
 
     @abstractmethod
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
-        """The state `steps` frames later, with nothing measured. `steps` is at least 1, and may be huge."""
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
+        """The state `steps` frames later, with nothing measured.
+
+        `steps` is above 0, and may be huge. It is an int, unless frames with a `time` came at uneven intervals.
+        """
 
     @abstractmethod
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:

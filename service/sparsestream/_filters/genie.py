@@ -24,7 +24,7 @@ class Genie(Filter[Params, Reduced]):
             raise bad_frame("support", "the true support in genie's first frame, and at each change", "nothing")
         return first_prior(self.problem, np.unique(first.true_support), variances.initial)
 
-    def predict(self, state: Reduced, steps: int, variances: Variances) -> Reduced:
+    def predict(self, state: Reduced, steps: float, variances: Variances) -> Reduced:
         return state.predicted(self.problem, steps, variances.process)
 
     def update(self, state: Reduced, measurement: Measurement, variances: Variances) -> Reduced:

@@ -30,7 +30,7 @@ class FullOrder(Filter[P, Gaussian]):
     def start(self, first: Measurement, variances: Variances) -> Gaussian:
         return Gaussian(self.problem.initial_mean, np.diag(variances.initial.astype(self.problem.dtype)))
 
-    def predict(self, state: Gaussian, steps: int, variances: Variances) -> Gaussian:
+    def predict(self, state: Gaussian, steps: float, variances: Variances) -> Gaussian:
         transition = self.problem.transition
         covariance = transition.move_covariance(state.covariance, variances.process, steps)
         return Gaussian(transition.move(state.mean, steps), covariance)

@@ -65,7 +65,7 @@ class KfCs(Filter[KfCsParams, State]):
         recent = np.full((self._history_length, len(gaussian.support)), np.nan, self.problem.dtype)
         return State(gaussian=gaussian, recent=recent, constant=np.zeros(self.problem.size, bool))
 
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
         """Step 2, the prediction (4)."""
         process = variances.process * ~state.constant if self._watches_constants else variances.process
         gaussian = state.gaussian.predicted(self.problem, steps, process)

@@ -89,7 +89,7 @@ class ParticleFilter(Filter[P, Cloud]):
             updates=0,
         )
 
-    def predict(self, state: Cloud, steps: int, variances: Variances) -> Cloud:
+    def predict(self, state: Cloud, steps: float, variances: Variances) -> Cloud:
         transition = self.problem.transition
         values = np.ascontiguousarray(transition.move(state.values.T, steps).T)
         in_support = transition.move_support(state.on.T, steps).T

@@ -39,7 +39,7 @@ class Pointwise(Filter[P, Point]):
     def start(self, first: Measurement, variances: Variances) -> Point:
         return Point(self.problem.initial_mean, self.problem.initial_support)
 
-    def predict(self, state: Point, steps: int, variances: Variances) -> Point:
+    def predict(self, state: Point, steps: float, variances: Variances) -> Point:
         transition = self.problem.transition
         in_support = np.zeros(self.problem.size, bool)
         in_support[state.support] = True

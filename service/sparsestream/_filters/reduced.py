@@ -27,7 +27,7 @@ class Reduced(NamedTuple):
         covariance[np.ix_(in_new, in_new)] = self.covariance[np.ix_(in_old, in_old)]
         return Reduced(support, mean, covariance)
 
-    def predicted(self, problem: Problem, steps: int, process: Array) -> "Reduced":
+    def predicted(self, problem: Problem, steps: float, process: Array) -> "Reduced":
         """The prediction `steps` frames ahead. If F is a matrix, the support moves to wherever F sends it."""
         transition = problem.transition
         support = self.support

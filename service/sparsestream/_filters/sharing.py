@@ -30,7 +30,7 @@ class ViewSharing(Filter[Params, State]):
     def start(self, first: Measurement, variances: Variances) -> State:
         return State(self.problem.initial_mean)
 
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
         return state
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:

@@ -1,4 +1,4 @@
-"""F, the dynamics of the coefficients, over any number of frames at once."""
+"""F, the dynamics of the coefficients, over any number of steps at once, whole or not."""
 
 import math
 from functools import cached_property
@@ -25,42 +25,47 @@ class Transition:
         """A matrix F, for these coefficients alone."""
         return Transition(self._f[np.ix_(indices, indices)])
 
-    def power(self, steps: int) -> Array:
-        """F to the power `steps`."""
+    def power(self, steps: float) -> Array:
+        """F to the power `steps`. Within a step, a matrix or a negative number moves in a straight line."""
         if steps == 1:
             return self._f
-        steps = min(steps, self._horizon)
-        return np.linalg.matrix_power(self._f, steps) if self.is_matrix else np.asarray(self._f**steps)
+        whole, part = divmod(min(steps, self._horizon), 1)
+        if self.is_matrix:
+            power = np.linalg.matrix_power(self._f, int(whole))
+            return power + part * (self._f @ power - power) if part else power
+        if self._f.dtype.kind == "c" or self._f >= 0:
+            return np.asarray(self._f ** (whole + part))
+        return np.asarray(self._f**whole * (1 + part * (self._f - 1)))
 
-    def move(self, mean: Array, steps: int) -> Array:
+    def move(self, mean: Array, steps: float) -> Array:
         """The mean after `steps` frames. Acts along the first axis."""
         if self.is_identity or steps == 0:
             return mean
         return np.asarray(self.power(steps) @ mean if self.is_matrix else self.power(steps) * mean)
 
-    def move_variance(self, variance: Array, steps: int) -> Array:
+    def move_variance(self, variance: Array, steps: float) -> Array:
         """The variances of independent entries after `steps` frames, with no process noise."""
         if self.is_identity or steps == 0:
             return variance
         gain = np.abs(self.power(steps)) ** 2
         return np.asarray(gain @ variance if self.is_matrix else gain * variance)
 
-    def move_support(self, on: Array, steps: int) -> Array:
+    def move_support(self, on: Array, steps: float) -> Array:
         """A support's mask after `steps` frames: a matrix F switches on what it mostly feeds from the support."""
         if not self.is_matrix:
             return on
         gain = np.abs(self.power(steps)) ** 2
         return np.asarray((gain / np.maximum(gain.max(axis=1, keepdims=True), 1e-300)) @ on >= 0.5)
 
-    def drift(self, steps: int) -> float:
+    def drift(self, steps: float) -> float:
         """How many frames' worth of process noise is left after `steps`. For a matrix, all of them."""
-        if steps <= 1:
+        if steps in (0, 1):
             return float(steps)
         steps = min(steps, self._horizon)
         keep = 1.0 if self.is_matrix else abs(self._f.item()) ** 2
         return float(steps if abs(keep - 1) < 1e-9 else (1 - keep**steps) / (1 - keep))
 
-    def move_covariance(self, covariance: Array, process: Array, steps: int) -> Array:
+    def move_covariance(self, covariance: Array, process: Array, steps: float) -> Array:
         """P ← F P Fᴴ + Q, `steps` times over. Q is a matrix, or its diagonal."""
         if steps == 0:
             return covariance
@@ -70,12 +75,15 @@ class Transition:
             return plus_diagonal(moved, noise) if noise.ndim == 1 else moved + noise
         f = self._f
         noise = np.diag(process) if process.ndim == 1 else process
-        steps = steps if steps == 1 else min(steps, self._horizon)
+        whole, part = divmod(steps if steps <= 1 else min(steps, self._horizon), 1)
+        if part:
+            partial = self.power(part)
+            covariance = partial @ covariance @ partial.conj().T + part * noise
         while True:  # by doubling: (f, noise) spans 1, 2, 4, ... frames
-            if steps & 1:
+            if whole % 2:
                 covariance = f @ covariance @ f.conj().T + noise
-            steps >>= 1
-            if not steps:
+            whole //= 2
+            if not whole:
                 return np.asarray((covariance + covariance.conj().T) / 2)
             f, noise = f @ f, f @ noise @ f.conj().T + noise
 

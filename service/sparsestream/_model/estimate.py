@@ -1,4 +1,4 @@
-"""The answer to a frame, and to a recording."""
+"""The answer to a frame, to a recording, and to a call for a forecast."""
 
 from dataclasses import dataclass, field
 from typing import Literal, TypedDict
@@ -67,3 +67,23 @@ class Estimates:
     std: Array | None
     metrics: dict[str, Array]
     warnings: list[list[Notice]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The signal as it is predicted some steps after the newest frame.
+
+    Attributes:
+        x: In the signal's own units and shape.
+        std: The standard deviation of each entry of `x`, or None if the filter cannot tell.
+
+    Example:
+        >>> from sparsestream import Tracker
+        >>> tracker = Tracker(1, "select", model={"transition": 0.5})
+        >>> _ = tracker.step([8.0])
+        >>> tracker.forecast(2).x.round(1)
+        array([2.])
+    """
+
+    x: Array
+    std: Array | None = None

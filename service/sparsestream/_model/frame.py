@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import StrictBool
 
-from sparsestream._model.schema import AnyMatrix, Indices, Message, Natural, Readings, Values
+from sparsestream._model.schema import AnyMatrix, Finite, Indices, Message, Natural, Readings, Values
 
 
 class Frame(Message):
@@ -14,6 +14,8 @@ class Frame(Message):
     """The measurements. NaN marks a missing one; with none at all, the reply is a pure prediction."""
     seq: Natural | None = None
     """By default, the session's `next_seq`. Frames that it jumps over are taken as lost."""
+    time: Finite | None = None
+    """Seconds from any origin, never going back. Between two frames that have it, the time sets the step, not `seq`."""
     rows: Indices | None = None
     """Which of the operator's rows were measured."""
     matrix: AnyMatrix | None = None

@@ -9,7 +9,17 @@ from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, TypeAda
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import brief
 from sparsestream._model.matrices import MatrixLike, is_sparse
-from sparsestream._model.schema import AnyMatrix, Count, Deviations, Finite, Indices, Message, NumberOrMatrix, Values
+from sparsestream._model.schema import (
+    AnyMatrix,
+    Count,
+    Deviations,
+    Finite,
+    Indices,
+    Message,
+    NumberOrMatrix,
+    Positive,
+    Values,
+)
 
 Output = Literal["x", "support", "std"]
 OrderName = Literal["natural", "sequency", "cake-cutting"]
@@ -96,6 +106,8 @@ class ModelSpec(Message):
     """Of x in frame 0, in the signal's own domain and shape."""
     transition: NumberOrMatrix | None = None
     """F, on the coefficients: a number or an (N, N) matrix. By default, 1."""
+    step_seconds: Positive | None = None
+    """For frames with a `time`: the step to which `process_std` and `transition` refer."""
 
 
 class SessionSpec(Message):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 import time
 import traceback
 from functools import partial
@@ -14,13 +15,14 @@ from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.belief import Belief, signal_std
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
-from sparsestream._model.errors import SparseStreamError, bad_frame
-from sparsestream._model.estimate import Estimate
+from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
+from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import Frame
 from sparsestream._operators.base import Measurement, check_indices
 from sparsestream._operators.linear import Matrix
 from sparsestream._operators.outliers import wild_readings
 from sparsestream._solvers.linalg import energy
+from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
 from sparsestream._tracker.warnings import Health, review, set_aside
 
@@ -40,20 +42,25 @@ class Progress(NamedTuple):
     health: Health | None = None
     resumed: Array | None = None
     """The coefficients to start from, in a session that was stored by an earlier revision of its filter."""
+    clock: Clock = Clock()
 
 
 def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Progress, Estimate]:
     """Filter frame `seq`. Raises SparseStreamError if the frame is bad, or the filter fails on it."""
     began = time.perf_counter()
     _check_extras(setup, frame)
+    clock = progress.clock
+    steps: float = seq - progress.seq
+    if frame.time is not None or clock.is_current:
+        clock.check(frame.time)
+        clock, steps = clock.after(frame.time, seq - progress.seq, setup.spec.model.step_seconds)
     try:
         with np.errstate(all="ignore"):  # the result is checked instead
             last = None if progress.state is None else partial(setup.filter._mean, progress.state)
             measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
             measurement, wild = _screened(setup, progress, measurement)
-            progress, residual = _filter(setup, Progress() if measurement.afresh else progress, measurement, seq)
-            if calibration is not None:
-                progress = progress._replace(calibration=calibration)
+            progress, residual = _filter(setup, Progress() if measurement.afresh else progress, measurement, seq, steps)
+            progress = progress._replace(calibration=calibration, clock=clock)
             belief = _belief(setup, progress)
             estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
             if len(wild):
@@ -73,8 +80,9 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
     return progress, estimate
 
 
-def check(setup: Setup, frame: Frame) -> None:
+def check(setup: Setup, progress: Progress, frame: Frame) -> None:
     """Refuses the bad frames that `advance` would, with no filtering."""
+    progress.clock.check(frame.time)
     _check_extras(setup, frame)
     if frame.calibration and setup.operator.calibration_type is not None:  # `measure` takes no reference scan
         frame = frame.model_copy(update={"calibration": None})
@@ -82,6 +90,29 @@ def check(setup: Setup, frame: Frame) -> None:
         y = setup.operator.measure(frame).y
         if energy(y) == math.inf:
             raise _too_large(y)
+
+
+def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
+    """What an empty frame, `steps` after the newest, would get."""
+    if isinstance(steps, bool) or not (isinstance(steps, numbers.Real) and 0 <= steps <= 2**62):
+        raise bad_request("steps", "a number from 0 to 2⁶²", brief(steps))
+    if progress.state is None and progress.resumed is None:
+        raise SparseStreamError("not_found", "forecast: expected a frame that measured something, got none yet")
+    steps = int(steps) if steps == int(steps) else float(steps)
+    try:
+        with np.errstate(all="ignore"):
+            if progress.state is not None and steps:
+                pilot_state, stated = progress.pilot_state, setup.problem.stated
+                if setup.pilot is not None and pilot_state is not None:
+                    pilot_state = setup.pilot.predict(pilot_state, steps, stated)
+                state = _predicted(setup.filter, progress.state, steps, _variances(setup, pilot_state))
+                progress = progress._replace(state=state)
+            belief = _belief(setup, progress)
+            x, basis = _estimate(setup, progress.seq, belief, None, None).x, setup.problem.basis
+            return Forecast(x, signal_std(belief, basis).reshape(x.shape) if "std" in setup.filter.outputs else None)
+    except Exception as error:
+        message = f"{setup.filter.name} failed to predict so far: {_located(error, setup.filter)}"
+        raise SparseStreamError("filter_failed", message) from error
 
 
 def std(setup: Setup, progress: Progress) -> Array:
@@ -103,6 +134,8 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
         "process_std": np.sqrt(variances.process),
         "initial_std": np.sqrt(variances.initial),
     }
+    if step_seconds := setup.spec.model.step_seconds or progress.clock.step_seconds:
+        model["step_seconds"] = step_seconds
     return setup.filter._describe(progress.state) | {"model": model}
 
 
@@ -121,7 +154,9 @@ def _screened(setup: Setup, progress: Progress, measurement: Measurement) -> tup
     return measurement._replace(y=y[kept], a=Matrix(a.matrix[kept]), rows=rows[kept]), rows[wild]
 
 
-def _filter(setup: Setup, progress: Progress, measurement: Measurement, seq: int) -> tuple[Progress, float | None]:
+def _filter(
+    setup: Setup, progress: Progress, measurement: Measurement, seq: int, steps: float
+) -> tuple[Progress, float | None]:
     """Predict, and update. Also gives the prediction's relative error."""
     y = measurement.y
     size = energy(y)
@@ -132,7 +167,7 @@ def _filter(setup: Setup, progress: Progress, measurement: Measurement, seq: int
         has_scale = size > _LEAST_ENERGY or (setup.filter.needs and setup.pilot is None)
         if not (is_informative and has_scale):
             return Progress(seq, resumed=progress.resumed), None
-    steps = seq if progress.state is None and progress.resumed is None else seq - progress.seq
+    steps = seq if progress.state is None and progress.resumed is None else steps
 
     pilot_state = None
     if (pilot := setup.pilot) is not None and (is_informative or progress.pilot_state is not None):
@@ -153,7 +188,7 @@ def _prior(
     algorithm: Filter[Any, Any],
     state: Any,
     measurement: Measurement,
-    steps: int,
+    steps: float,
     variances: Variances,
     resumed: Array | None,
 ) -> Any:
@@ -163,7 +198,11 @@ def _prior(
             problem = dataclasses.replace(algorithm.problem, initial_mean=resumed, has_initial_mean=True)
             starting = type(algorithm)(problem, algorithm.params)
         state = _returned("start", starting.start(measurement, variances))
-    return _returned("predict", algorithm.predict(state, steps, variances)) if steps else state
+    return _predicted(algorithm, state, steps, variances) if steps else state
+
+
+def _predicted(algorithm: Filter[Any, Any], state: Any, steps: float, variances: Variances) -> Any:
+    return _returned("predict", algorithm.predict(state, steps, variances))
 
 
 def _returned(method: str, state: Any) -> Any:

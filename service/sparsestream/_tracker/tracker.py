@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsestream._filters.base import Filter
 from sparsestream._model.errors import SparseStreamError, bad_frame
-from sparsestream._model.estimate import Estimate, Estimates
+from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import Frame, given
 from sparsestream._model.limits import Limits
 from sparsestream._model.matrices import MatrixLike, is_sparse
@@ -31,8 +31,8 @@ class Tracker:
             or a dict with `kind` and that kind's settings.
         algorithm: An algorithm's name, or a subclass of `Filter`. "auto" needs no parameters and no model.
         params: The algorithm's parameters. Each has a default.
-        model: Any of `noise_std` (in the units of y), `process_std`, `initial_std`, `initial_mean` (in those of x) and
-            `transition`. What is left out is learnt from the stream.
+        model: Any of `noise_std` (in the units of y), `process_std`, `initial_std`, `initial_mean` (in those of x),
+            `transition` and `step_seconds`. What is left out is learnt from the stream.
         outputs: Which of "x", "support" and "std" each estimate has. By default x, with support if the filter has one.
 
     Raises:
@@ -75,6 +75,7 @@ class Tracker:
         y: ArrayLike,
         *,
         seq: int | None = None,
+        time: float | None = None,
         rows: ArrayLike | None = None,
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
@@ -89,6 +90,8 @@ class Tracker:
             y: The measurements, of shape (M,); for "fourier", (coils, lines, width) or (coils, *samples). NaN marks a
                 missing one. With none at all, the estimate is a prediction.
             seq: The frame's number, by default the next. Frames that it jumps over are taken as lost.
+            time: For uneven streams: seconds from any origin, never going back. Between two frames that have it, the
+                filter predicts over the time that passed, whatever their `seq`.
             rows: Which of the operator's rows were measured, of shape (M,). By default all.
             matrix: For "dense", this frame's own matrix, in any form that `operator` takes.
             trajectory: For "fourier", in place of `rows`: each sample's (ky, kx) in cycles over the field of view, of
@@ -105,7 +108,7 @@ class Tracker:
             >>> tracker.step([20.1, 20.7], rows=[0, 2]).std.shape
             (4,)
         """
-        fields = given(seq=seq, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
         frame = Frame.parse({"y": y} | fields | given(truth=truth, support=support) | unknown, "bad_frame")
         seq = self._next_seq if frame.seq is None else frame.seq
         if seq < self._next_seq:
@@ -121,6 +124,7 @@ class Tracker:
         ys: Iterable[ArrayLike],
         *,
         seq: Iterable[int] | None = None,
+        time: Iterable[float] | None = None,
         rows: Iterable[ArrayLike] | None = None,
         matrix: Iterable[MatrixLike] | None = None,
         trajectory: Iterable[ArrayLike] | None = None,
@@ -132,7 +136,7 @@ class Tracker:
 
         Args:
             ys: The T frames' measurements, such as an array of shape (T, M).
-            seq, rows, matrix, trajectory, truth, support: As in `step`, but with one entry for each frame.
+            seq, time, rows, matrix, trajectory, truth, support: As in `step`, but with one entry for each frame.
             progress: Show a progress bar on standard error.
 
         Returns:
@@ -146,7 +150,7 @@ class Tracker:
             (2, 3)
         """
         frames = _frames(
-            ys, given(seq=seq, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support)
+            ys, given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support)
         )
         if progress:
             frames = _with_progress_bar(frames, len(ys) if isinstance(ys, Sized) else None, self.algorithm)
@@ -173,6 +177,21 @@ class Tracker:
             metrics={name: np.array([each.get(name) for each in metrics], float) for name in names},
             warnings=warnings,
         )
+
+    def forecast(self, steps: float = 1) -> Forecast:
+        """Predict the signal `steps` frames after the newest, or so many times `step_seconds`. It changes nothing.
+
+        Raises:
+            SparseStreamError: If `steps` is negative, or no frame has measured anything yet.
+
+        Example:
+            >>> tracker = Tracker(2, "select")
+            >>> _ = tracker.step([20.1, 20.7])
+            >>> bool((tracker.forecast(10).std > tracker.forecast(1).std).all())
+            True
+        """
+        with one_blas_thread:
+            return engine.forecast(self._setup, self._progress, steps)
 
     def state(self) -> dict[str, Any]:
         """A copy of what the filter holds, on the N coefficients.

@@ -65,6 +65,15 @@ class EstimateReply(_Reply):
     warnings: list[WarningInfo] | None = None
 
 
+class ForecastReply(_Reply):
+    seq: int
+    """The newest frame's."""
+    steps: float
+    x: Readings
+    std: Readings | None = None
+    """If the filter can tell."""
+
+
 class SkippedReply(_Reply):
     """With `overflow: latest`, the answer to a frame that a newer one overtook."""
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -27,6 +27,8 @@ _SPELLINGS = {
     )
     for mark, group in (".,", ",.")
 }
+# Most cells are these, which `float` can read once the mark is a point.
+PLAIN = {mark: re.compile(rf"-?\d{{1,40}}(?:[{mark}]\d+)?(?:[eE][+-]?\d\d?)?", re.ASCII) for mark in ".,"}
 _REMEMBERED = 1 << 16
 
 
@@ -39,6 +41,8 @@ class Kind(Enum):
 
 @lru_cache(_REMEMBERED)
 def kind_of(cell: str) -> Kind:
+    if PLAIN["."].fullmatch(cell):
+        return Kind.NUMBER
     if cell.lower() in _GAPS or _SHEET_ERROR.fullmatch(cell.lower()):
         return Kind.GAP
     if values_of(cell):
@@ -61,9 +65,17 @@ def values_of(cell: str) -> dict[str, float]:
     }
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that these cells prove to be in use."""
-    return {next(iter(values)) for cell in cells if len(values := values_of(cell)) == 1}
+def decimal_marks(cells: Collection[str]) -> set[str]:
+    """The marks that these cells prove to be in use. With no comma anywhere, it is the point."""
+    text = "\n".join(cells)
+    if "," not in text and text.isascii():
+        return {"."}
+    marks = set()
+    for mark, other in ".,", ",.":  # a cell can prove it only with that mark, or with the other one twice
+        telling = re.finditer(rf"(?m)^.*(?:[{mark}]|[{other}].*[{other}]|[^\0-\x7f]).*$", text)
+        if any(values_of(cell[0]).keys() == {mark} for cell in telling):
+            marks.add(mark)
+    return marks
 
 
 def spelt(value: float, digits: int | None = None) -> str:

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request, brief
 from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
-from sparsestream_cli._files.tables.cells import Kind, decimal_marks, kind_of, values_of
+from sparsestream_cli._files.tables.cells import PLAIN, Kind, decimal_marks, kind_of, values_of
 from sparsestream_cli._files.tables.grid import INTEL_COLUMNS, Grid, Row
 
 TIME_NAME = re.compile(
@@ -37,7 +38,11 @@ class Columns:
         return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
 
     def cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self.rows]
+        return self._by_column[column]
+
+    @cached_property
+    def _by_column(self) -> list[list[str]]:
+        return [list(cells) for cells in zip(*(row.cells for row in self.rows), strict=True)]
 
     def find(self, wanted: str, flag: str) -> int:
         names = [self.name(column).casefold() for column in range(len(self.kinds))]
@@ -55,11 +60,18 @@ class Columns:
         """(rows, columns), with NaN for a gap."""
         cells = [self.cells(column) for column in columns]
         mark = {"point": ".", "comma": ",", None: None}[self.reading.decimal]
-        marks = {mark} if mark else decimal_marks({cell for each in cells for cell in each})
+        marks = {mark} if mark else decimal_marks([cell for each in cells for cell in each])
+        plain = PLAIN[min(marks)] if len(marks) == 1 else None
         numbers = np.empty((len(self.rows), len(columns)))
         for k, (column, each) in enumerate(zip(columns, cells, strict=True)):
-            known = {cell: self._number(column, cell, marks) for cell in dict.fromkeys(each)}
+            known = {
+                cell: float(cell.replace(",", "."))
+                if plain and plain.fullmatch(cell)
+                else self._number(column, cell, marks)
+                for cell in dict.fromkeys(each)
+            }
             numbers[:, k] = [known[cell] for cell in each]
+        numbers[np.isin(numbers, [values_of(gap).get(".", math.nan) for gap in self.reading.missing or []])] = math.nan
         return numbers
 
     def _number(self, column: int, cell: str, marks: set[str]) -> float:
@@ -74,7 +86,7 @@ class Columns:
             raise self.refuse(column, cell, "a number with a clear decimal mark", "Pass --decimal point or comma")
         if not options or not abs(value := options.pop()) < 1e150:
             raise self.refuse(column, cell, "a number", "If it marks a gap, pass it as --missing")
-        return math.nan if any(value == values_of(gap).get(".") for gap in gaps) else value
+        return value
 
 
 def find_columns(grid: Grid, reading: Reading) -> Columns:
@@ -87,7 +99,7 @@ def find_columns(grid: Grid, reading: Reading) -> Columns:
     if skipped := [row for row in grid.rows[:start] if row is not header and any(row.cells)]:
         note(f"{grid.source}: skipped {len(skipped)} line(s) above the readings, from {brief(skipped[0].cells)}.")
     names = INTEL_COLUMNS if grid.separator == "intel" else header and header.cells
-    rows = _without_footer(grid, [row for row in grid.rows[start:] if row.cells != names])
+    rows = _without_footer(grid, [row for row in grid.rows[start:] if row.cells != names], kinds, reading)
     if names and grid.separator and {len(row.cells) for row in rows} == {len(names) + 1} and _are_labels(rows):
         names = ["", *names]  # R does not name its column of row labels
     rows = _of_one_width(grid, rows, names)
@@ -176,15 +188,22 @@ def _numbers_nodes(rows: list[Row]) -> bool:
 
 
 def _are_labels(rows: list[Row]) -> bool:
-    return [row.cells[0] for row in rows] == [str(k + 1) for k in range(len(rows))] and any(
-        row.cells[-1] for row in rows
-    )
+    labels = {row.cells[0] for row in rows if row.cells[0].isdecimal() or kind_of(row.cells[0]) is not Kind.NUMBER}
+    return len(labels) == len(rows) and any(row.cells[-1] for row in rows)
 
 
-def _without_footer(grid: Grid, rows: list[Row]) -> list[Row]:
-    while rows and (not any(rows[-1].cells) or any(_SUMMARY.fullmatch(cell) for cell in rows[-1].cells)):
+def _without_footer(grid: Grid, rows: list[Row], kinds: list[Kind], reading: Reading) -> list[Row]:
+    """A footer is what ends a file and is no row of data: totals, or words where its first number or time belongs."""
+
+    def is_footer(cells: list[str]) -> bool:
+        found = [kind_of(cell) for cell in cells if cell not in (reading.missing or [])]
+        is_words = Kind.TEXT in found and not {Kind.NUMBER, Kind.TIME} & {*found}
+        is_short = found[:1] == [Kind.TEXT] != kinds[:1] and len(cells) < len(kinds)
+        return is_words or is_short or not any(cells) or any(map(_SUMMARY.fullmatch, cells))
+
+    while rows and is_footer(rows[-1].cells):
         if any((row := rows.pop()).cells):
-            note(f"{grid.at(row)}: skipped a summary row.")
+            note(f"{grid.at(row)}: skipped a closing line, {brief(row.cells)}.")
     if not rows:
         raise bad_request(grid.source, "rows of readings", "only a header")
     return rows
@@ -198,5 +217,6 @@ def _of_one_width(grid: Grid, rows: list[Row], names: list[str] | None) -> list[
         if any(row.cells[width:]) or (grid.separator == "blanks" and len(row.cells) < width):
             advice = "Mark each gap with NaN" if len(row.cells) < width else "Quote any cell that holds the separator"
             raise bad_request(grid.at(row), f"{width} cells", f"{len(row.cells)}: {brief(row.cells)}", advice)
-        row.cells[:] = [*row.cells, *[""] * (width - len(row.cells))][:width]
+        if len(row.cells) != width:
+            row.cells[:] = [*row.cells, *[""] * (width - len(row.cells))][:width]
     return rows

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._model.errors import bad_request, brief
-from sparsestream_cli._files.messages import note
-from sparsestream_cli._files.tables.cells import Kind
+from sparsestream_cli._files.tables.cells import Kind, values_of
 from sparsestream_cli._files.tables.columns import TIME_NAME, Columns
 from sparsestream_cli._files.tables.counters import (
     LONE_T,
@@ -29,6 +28,8 @@ _NODE_NAME = re.compile(
 _CALENDAR = re.compile("year|month|day|hour|minute", re.IGNORECASE)
 _DATE_NAME = re.compile("date|datum|fecha", re.IGNORECASE)
 _IN_A_DAY = re.compile("hours?|hr|minutes?|time", re.IGNORECASE)
+_FLAG_NAME = re.compile(r"flags?|(?<![a-z])(qc|qa|qf|quality|status|valid|code)(?![a-z])", re.IGNORECASE)
+_MOST_CODES = 16
 _VALUE_NAME = re.compile(r"(value|reading|measurement|val)s?( ?[(\[].*)?", re.IGNORECASE)
 
 
@@ -48,10 +49,9 @@ def find_layout(table: Columns) -> Layout:
         values = [table.find(name, "--value-column") for name in dict.fromkeys(table.reading.value_column)]
     else:
         values = [k for k in others if table.kinds[k] is Kind.NUMBER and not (time and _is_index(table, k))]
+        values = [k for k in values if not _is_flag(table, k)] or values
         if node is not None:
             values = _named(table, _VALUE_NAME, values) or values
-        if left := [table.name(k) for k in others if k not in values and table.kinds[k] is not Kind.TIME]:
-            note(f"{table.grid.source}: no readings are taken from {brief(left)}. Choose with --value-column.")
     if not values or set(values) - set(others):
         got = "none besides its times and nodes"
         raise bad_request(table.grid.source, "a column of readings", got, "See --time-column and --node-column")
@@ -84,28 +84,16 @@ def _time(table: Columns) -> list[int]:
 
 
 def _numeric_time(table: Columns, numeric: list[int]) -> list[int]:
-    source = table.grid.source
     named = _named(table, TIME_NAME, numeric)
     doubted = [k for k in _named(table, LONE_T, named) if not _runs_like_time(table, k)]
-    for column in doubted:
-        note(f"{source}: {brief(table.name(column))} is in no order, so it is not taken for time. See --time-column.")
     if found := [k for k in named if k not in doubted]:
         return [min(found, key=lambda k: table.name(k).startswith("T") and bool(LONE_T.fullmatch(table.name(k))))]
-    if named := _named(table, TIME_NAME, [k for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]):
-        note(f"{source}: {brief(table.name(named[0]))} is not read as times, so rows count as even steps.")
-        return []
-    if len(numeric) < 2:
+    if len(numeric) < 2 or _named(table, TIME_NAME, [k for k, kind in enumerate(table.kinds) if kind is Kind.TEXT]):
         return []
     first = values_in(table, 0)
     found = [k for k in numeric if keeps_time(table, k)]
     if numeric[0] == 0 and (counts(table, 0) or is_unix_time(first) or is_row_number(table, 0)):
         found.append(0)
-    if found:
-        note(f"{source}: {brief(table.name(found[0]))} is taken for time. If it is a node, pass --time-column none.")
-    elif len(first) >= 20 and (np.diff(first) > 0).all():  # a meter's total does so too
-        note(
-            f"{source}: {brief(table.name(0))} only rises, but is taken for a node. If it is time, pass --time-column."
-        )
     return found[:1]
 
 
@@ -133,7 +121,6 @@ def _node(table: Columns, time: list[int]) -> int | None:
             return column
     if not times_repeat:
         if time and len(others) == 2 and labels == others[:1] and 1 < distinct[labels[0]] <= len(times) / 3:
-            note(f"{table.grid.source}: {brief(table.name(labels[0]))} is taken to name the nodes. See --node-column.")
             return labels[0]
         return None
     for column in labels:  # with no telling name, it is the one that tells the rows of one time apart
@@ -153,3 +140,18 @@ def _named(table: Columns, pattern: re.Pattern[str], among: list[int]) -> list[i
 def _is_index(table: Columns, column: int) -> bool:
     """A row number, a second clock or a part of the date, as exports add beside the time."""
     return bool(_CALENDAR.fullmatch(table.name(column))) or is_row_number(table, column) or keeps_time(table, column)
+
+
+def _is_flag(table: Columns, column: int) -> bool:
+    """A few whole codes, under a name that says so or that adds a word to a column of real readings."""
+    if not (table.header and _holds_codes(table, column)):
+        return False
+    name = table.name(column)
+    words = {name[:at] for at in range(1, len(name)) if name[at] in "_-. " and not name[at + 1 :].isdecimal()}
+    bases = [k for k, other in enumerate(table.header) if other in words or name in (f"q{other}", f"Q{other}")]
+    return bool(_FLAG_NAME.search(name)) or any(not _holds_codes(table, k) for k in bases)
+
+
+def _holds_codes(table: Columns, column: int) -> bool:
+    cells = set(table.cells(column))
+    return len(cells) <= _MOST_CODES and all(value % 1 == 0 for cell in cells for value in values_of(cell).values())

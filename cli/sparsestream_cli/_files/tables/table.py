@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -17,11 +18,14 @@ from sparsestream_cli._files.tables.cells import Kind, kind_of, spelt
 from sparsestream_cli._files.tables.columns import Columns, find_columns
 from sparsestream_cli._files.tables.grid import read_grid
 from sparsestream_cli._files.tables.layout import Layout, find_layout
-from sparsestream_cli._files.tables.times import timeline
+from sparsestream_cli._files.tables.sentinels import find_sentinels
+from sparsestream_cli._files.tables.times import Timeline, timeline
 from sparsestream_cli._files.tables.workbook import read_workbook
 
 _MOST_ENTRIES = 20_000_000  # frames times nodes
+_FORMULA = re.compile(r"[=+\-@\t\r\uff1d\uff0b\uff0d\uff20].", re.DOTALL)
 _DIGITS = 8
+_NAMED = 6  # columns in a message
 
 
 class Quantity(NamedTuple):
@@ -35,14 +39,20 @@ class Quantity(NamedTuple):
     given: Array
     """What each of those cells held."""
 
+    def opened(self, estimates: Array) -> Array:
+        """Before its first reading, a filter takes a node to be like the rest. If it is not, that reading stands in."""
+        heard = np.logical_or.accumulate(~np.isnan(self.readings), axis=0)
+        low, high = np.fmin.reduce(self.readings), np.fmax.reduce(self.readings)
+        is_unlike = ~heard & (np.abs(estimates - (low + high) / 2) > high - low + np.abs(low + high) / 8)
+        return np.where(is_unlike, self.readings[heard.argmax(axis=0), np.arange(len(low))], estimates)
+
 
 @dataclass(frozen=True)
 class Table:
     header: list[str] | None
     rows: list[list[str]]
-    seqs: Array
+    timeline: Timeline
     quantities: list[Quantity]
-    is_wide: bool
 
     def write(self, path: Path, estimates: list[Array], keep_readings: bool) -> None:
         """As comma-separated UTF-8, with each quantity's cells taken from its (frames, nodes) estimates."""
@@ -90,13 +100,49 @@ def read_table(path: Path, reading: Reading) -> Table:
     table = _wide(columns, layout) if layout.node is None else _long(columns, layout, layout.node)
     if np.isnan(table.quantities[0].readings).all():
         raise bad_request(columns.grid.source, "some readings", "only gaps")
+    note(_account(columns, layout, table))
     return table
+
+
+def _account(columns: Columns, layout: Layout, table: Table) -> str:
+    """How the file was read, in a line, with the flag that overrules each guess."""
+
+    def named(some: Iterable[int]) -> str:
+        names = [brief(columns.name(column)) for column in some]
+        return ", ".join(names if len(names) <= _NAMED else [*names[: _NAMED - 2], "…", names[-1]])
+
+    frames, nodes = table.quantities[0].readings.shape
+    others = [k for k in range(len(columns.kinds)) if k not in (*layout.time, layout.node, *layout.values)]
+    parts = [
+        f"{frames:,} frame(s) of {nodes:,} node(s)",
+        "a header (--no-header)" if table.header else "no header (--header)",
+        f"time from {named(layout.time) or 'the order of the rows'} (--time-column)",
+        f"{'a node in each column' if layout.node is None else f'nodes from {named([layout.node])}'} (--node-column)",
+        f"readings from {named(layout.values)}{f', and not {named(others)}' if others else ''} (--value-column)",
+    ]
+    return f"{columns.grid.source}: {'; '.join(parts)}."
+
+
+def _readings(table: Columns, layout: Layout) -> Array:
+    given = table.numbers(layout.values)
+    if "none" in (table.reading.missing or []):
+        return given
+    sure, suspect = find_sentinels(given)
+    if sure.any():
+        found = ", ".join(map(spelt, np.unique(given[sure]).tolist()))
+        note(f"{table.grid.source}: {sure.sum():,} cell(s) of {found} are taken as gaps. --missing none keeps them.")
+    if suspect:
+        found = ", ".join(map(spelt, sorted(suspect)[:_NAMED]))
+        note(f"{table.grid.source}: {found} recurs, far from all other readings. If it marks a gap, pass --missing.")
+    return np.where(sure, np.nan, given)
 
 
 def _without_spacing(table: Columns, layout: Layout) -> Columns:
     """Drops the empty rows, unless they can be frames in which no node happened to report."""
     if layout.time:
-        return replace(table, rows=[row for row in table.rows if {*map(kind_of, row.cells)} != {Kind.GAP}])
+        return replace(
+            table, rows=[row for row in table.rows if any(kind_of(cell) is not Kind.GAP for cell in row.cells)]
+        )
     rows = [row for row in table.rows if any(row.cells)]
     # The grid has no blank lines, which in a lone column may have been meant as gaps.
     lines = table.rows[-1].line - table.rows[0].line + 1 if len(table.kinds) == 1 else len(table.rows)
@@ -110,12 +156,12 @@ def _without_spacing(table: Columns, layout: Layout) -> Columns:
 
 def _wide(table: Columns, layout: Layout) -> Table:
     check_size(table.grid.source, len(table.rows) * len(layout.values), _MOST_ENTRIES, "frames times nodes")
-    given = table.numbers(layout.values)
-    frames, seqs = timeline(table, layout.time, shared=False)
+    given, line = _readings(table, layout), timeline(table, layout.time, shared=False)
+    frames = line.frames
     rows, nodes = (index.ravel() for index in np.indices(given.shape))
     cells = np.c_[rows, np.array(layout.values)[nodes], frames[rows], nodes]
     quantity = Quantity("", given[np.argsort(frames)], cells, given.ravel())
-    return Table(table.header, [row.cells for row in table.rows], seqs, [quantity], is_wide=True)
+    return Table(table.header, [row.cells for row in table.rows], line, [quantity])
 
 
 def _long(table: Columns, layout: Layout, node_column: int) -> Table:
@@ -123,8 +169,8 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
     labels = sorted(set(table.cells(node_column)), key=lambda label: (len(label), label))
     index = {label: node for node, label in enumerate(labels)}
     nodes = np.array([index[label] for label in table.cells(node_column)])
-    given = table.numbers(layout.values)
-    frames, seqs = timeline(table, layout.time, shared=True)
+    given, line = _readings(table, layout), timeline(table, layout.time, shared=True)
+    frames, seqs = line.frames, line.seqs
     if len(labels) > 2 and len(nodes) < 1.2 * len(seqs) and table.reading.step is None:
         note(f"{table.grid.source}: the nodes seldom share a time. --step gathers their readings into frames.")
     check_size(f"{table.grid.source} (see --step)", len(seqs) * len(labels), _MOST_ENTRIES, "frames times nodes")
@@ -148,7 +194,7 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
         cells = np.c_[np.arange(len(rows)), np.full(len(rows), column), where]
         held = np.r_[values, np.full(len(absent_nodes), np.nan)][order]
         quantities.append(Quantity(table.name(column), _averaged(values, frames, nodes, heard.shape), cells, held))
-    return Table(table.header, [rows[k] for k in order], seqs, quantities, is_wide=False)
+    return Table(table.header, [rows[k] for k in order], line, quantities)
 
 
 def _check_repeats(table: Columns, layout: Layout, places: Array) -> None:
@@ -202,8 +248,4 @@ def _averaged(values: Array, frames: Array, nodes: Array, shape: tuple[int, ...]
 
 def _inert(cell: str) -> str:
     """A spreadsheet would run text that starts like a formula. An apostrophe marks it as text."""
-    return (
-        f"'{cell}"
-        if re.match(r"[=+\-@\t\r\uff1d\uff0b\uff0d\uff20].", cell, re.DOTALL) and kind_of(cell) is not Kind.NUMBER
-        else cell
-    )
+    return f"'{cell}" if _FORMULA.match(cell) and kind_of(cell) is not Kind.NUMBER else cell

@@ -16,7 +16,7 @@ from sparsestream_cli._files.tables.columns import Columns
 _DAY = 86_400.0
 _EITHER_WAY = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d|$)")
-_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?")
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -25,6 +25,10 @@ class Timeline(NamedTuple):
     """Each row's frame."""
     seqs: Array
     """Each frame's `seq`. It jumps where time does."""
+    times: Array | None = None
+    """Each frame's: in seconds for dates, and otherwise in the column's own unit."""
+    step: float | None = None
+    """The usual wait between them."""
 
 
 def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
@@ -37,8 +41,8 @@ def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
     step = table.reading.step
     first = columns[0]
     if all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(first)):
-        days = {cell: _day(table, first, cell) for cell in set(table.cells(first))}
-        return _framed(np.array([days[cell] for cell in table.cells(first)]) * _DAY, step, shared)
+        dates = {cell: _unpacked(table, first, cell) for cell in set(table.cells(first))}
+        return _framed(_seconds(table.cells(first), dates), step, shared)
     if table.kinds[first] is Kind.NUMBER:
         times = table.numbers([first])[:, 0]
         for row, time in zip(table.rows, times.tolist(), strict=True):
@@ -51,7 +55,7 @@ def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
     timelines = [_framed(_seconds(texts, dates), step, shared) for dates in readings]
     if len(readings) == 1:
         _respell(table, columns, texts, readings[0])
-    elif not all(map(np.array_equal, *timelines)):
+    elif not all(map(np.array_equal, *(each[:2] for each in timelines))):
         advice = "Pass --dates day-first or month-first"
         raise table.refuse(first, table.rows[-1].cells[first], "dates that show which part is the month", advice)
     return timelines[0]
@@ -69,12 +73,12 @@ def _framed(times: Array, step: float | None, shared: bool) -> Timeline:
     waits = np.diff(ticks)
     usual = 1 if step is not None or not waits.any() else np.quantile(waits[waits > 0], 0.5, method="lower")
     jumps = np.clip(np.floor(waits / usual + 0.501), 1, 2**20).astype(np.int64)
-    return Timeline(frames, np.r_[0, jumps.cumsum()])
+    return Timeline(frames, np.r_[0, jumps.cumsum()], ticks * (step or 1), float(step or usual))
 
 
-def _day(table: Columns, column: int, cell: str) -> int:
+def _unpacked(table: Columns, column: int, cell: str) -> datetime:
     try:
-        return datetime.fromisoformat(cell).toordinal()
+        return datetime.fromisoformat(f"{cell[:8]}T{cell[8:]:0<6}")
     except ValueError:
         raise table.refuse(column, cell, "a date like the others") from None
 

@@ -1,178 +1,261 @@
-"""`field-kf`: a Kalman filter over sensor nodes that learns how they move together.
+"""`field-kf`: Kalman filters over sensor nodes that learn how they move, together and through the day.
 
-Each node has a level and a damped slope. A step is the sum of one that all nodes share, a few
-learnt patterns, and the node's own. So one reading also corrects the nodes that stayed silent.
+Each node is standardised by its own level and scale (`nodes`). Two experts follow the standardised field and learn
+their `dynamics` from it: a vector autoregression with a long memory, driven by a daily profile (`cycle`), and a random
+walk with a short one. The estimate blends them with the plain methods (`rivals`), after `screening` the readings.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._compiled import abs2
 from sparsestream._filters.base import Params, SelfTuning
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.field_kf.factored import LEVEL, RANK, SLOPE, Factored, observe
-from sparsestream._filters.field_kf.motion import SPAN, Motion, unknown_motion
-from sparsestream._filters.field_kf.screening import Screen, typical
-from sparsestream._filters.problem import Variances
-from sparsestream._filters.transition import Transition
+from sparsestream._filters.diagnosis import Diagnosis
+from sparsestream._filters.field_kf import hyperparameters as h
+from sparsestream._filters.field_kf.cycle import Cycle
+from sparsestream._filters.field_kf.dynamics import Gaussian
+from sparsestream._filters.field_kf.expert import Expert
+from sparsestream._filters.field_kf.neighbourhoods import Neighbourhoods
+from sparsestream._filters.field_kf.nodes import Nodes, median
+from sparsestream._filters.field_kf.rivals import Blend, first_gaussian, gaussian_guess
+from sparsestream._filters.field_kf.screening import Screen, Verdict
+from sparsestream._filters.field_kf.stated import Stated, real
+from sparsestream._filters.problem import Problem, Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
-from sparsestream._operators.select import Selection
+from sparsestream._solvers.linalg import energy
 
-_TREND = Transition(np.array([[1.0, 1.0], [0.0, 0.95]]))
-_OWN_SLOPE, _SHARED_SLOPE = 0.01, 0.015  # variance of a slope's step, over that of a level's
-_REAL_MOVE = 6.0  # standard deviations
-_STILLEST = 1e-18  # variance of a step, over the field's mean square
+
+class Report(NamedTuple):
+    """What the newest frame's update gave."""
+
+    mean: Array
+    variance: Array
+    verdict: Verdict
 
 
 class State(NamedTuple):
-    gaussian: Factored
-    motion: Motion
+    nodes: Nodes
     screen: Screen
-    anchor: Array
-    """The levels when this span began. NaN for a node whose change would mislead."""
-    span: int
-    """Frames since then."""
-    passing: Array
-    """The part of the newest readings that is signal, but will be gone by the next."""
+    experts: tuple[Expert, ...]
+    cycle: Cycle
+    profile: Array
+    """The cycle's, at this step."""
+    static: Gaussian
+    """The rival with no dynamics."""
+    residuals: Array
+    """Each node's last reading less that rival's guess, and less the profile."""
+    blend: Blend
+    frames: int = 0
+    step: int = 0
+    offset: float = 0.0
+    """The model moves in whole steps. The present is this far past the last."""
+    report: Report | None = None
 
 
 class FieldKf(SelfTuning[State]):
     name = "field-kf"
-    summary = "The default for sensor networks: a Kalman filter that learns how the nodes move together."
+    summary = "The default for sensor networks: Kalman filters that learn how the nodes move, together and by the day."
     operators = ("select",)
     outputs = ("x", "std")
     _uses_basis = False
+    _revision = 2
+
+    def __init__(self, problem: Problem, params: Params) -> None:
+        super().__init__(problem, params)
+        self._stated = Stated(problem)
+        self._groups = self._stated.groups
+        self._wide = Neighbourhoods(self._stated.nodes, h.STATIC_WHOLE)
+        self._kinds = (h.WALK,) if self._stated.has_dynamics else (h.AUTOREGRESSION, h.WALK)
 
     @classmethod
     def footprint(cls, n: int, m: int, params: Params) -> int:
-        return 16 * RANK * (n + m)
+        experts, static = (
+            count * (size + 1) ** 2 for count, size in map(Neighbourhoods.shape, (n, n), (h.WHOLE, h.STATIC_WHOLE))
+        )
+        return 32 * h.BLOCK * experts + 12 * static + min(h.HISTORY * n, h.HISTORY_NUMBERS) + 128 * n + 8 * m
 
     def start(self, first: Measurement, variances: Variances) -> State:
-        problem, n, dtype = self.problem, self.problem.size, self.problem.dtype
-        _, y, _ = _readings(first)
-        centre, spread = typical(y)
-        spread = spread or float(abs2(y).mean()) / 400
-        mean, own, shared = np.zeros((2, n), dtype), np.zeros((2, 2, n)), np.zeros((2, n, 1), dtype)
-        mean[LEVEL] = problem.initial_mean if problem.has_initial_mean else centre
-        if math.isnan(variances.initial[0]):
-            own[LEVEL, LEVEL], shared[LEVEL] = spread, math.sqrt(spread)
-        else:
-            own[LEVEL, LEVEL] = variances.initial
-        screen = Screen(np.zeros(n, bool), np.zeros(n, np.intp), np.zeros(n, dtype))
-        motion, anchor = unknown_motion(n, spread / 2000, dtype), np.full(n, np.nan, dtype)
-        return State(Factored(mean, own, shared), motion, screen, anchor, 0, np.zeros(n, dtype))
+        y, _ = self._stated.readings(first)
+        n, size, shape = len(y), math.sqrt(np.nanmean(y**2)), self._groups.split(y).shape
+        cycle = Cycle(np.where(np.isnan(y), np.nanmedian(y), y), size)
+        return State(
+            Nodes.unheard(real(self.problem.initial_mean), self._stated.scale(np.full(n, size / 100))),
+            Screen.blank(n),
+            tuple(Expert.untaught(kind, *shape) for kind in self._kinds),
+            cycle,
+            cycle.profile(0),
+            first_gaussian(*self._wide.split(y).shape),
+            np.zeros((2, n)),
+            Blend.untried(n),
+        )
 
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
-        (mean, own, shared), transition = state.gaussian.truncated(), self.problem.transition
-        own_step, shared_step = _steps(state.motion, variances)
-        anchor = state.anchor
-        if transition.is_identity and math.isnan(variances.process[0]):
-            f, level_noise, slope_noise = _trend(steps)
-            mean, shared = f @ mean, (f @ shared.reshape(2, -1)).reshape(shared.shape)
-            own = f @ (f @ own.reshape(2, -1)).reshape(own.shape)
-            own += (level_noise + _OWN_SLOPE * slope_noise)[:, :, None] * own_step
-            noise = level_noise + _SHARED_SLOPE * state.motion.field[2] * slope_noise
-            fresh = np.einsum("ab,nk->anbk", np.linalg.cholesky(noise), shared_step).reshape(2, len(own_step), -1)
-        else:  # the stated dynamics take the slopes' place
-            drift, nothing = transition.drift(steps), np.zeros_like
-            mean = np.array([transition.move(mean[LEVEL], steps), mean[SLOPE]])
-            shared = np.array([transition.move(shared[LEVEL], steps), shared[SLOPE]])
-            level, own = transition.move_variance(own[LEVEL, LEVEL], steps), nothing(own)
-            own[LEVEL, LEVEL] = level + drift * own_step
-            fresh = np.array([math.sqrt(drift) * shared_step, nothing(shared_step)])
-            anchor = transition.move(anchor, steps)
-        gaussian = Factored(mean, own, np.concatenate([shared, fresh], axis=2))
-        return State(gaussian, state.motion, state.screen, anchor, state.span + steps, np.zeros_like(state.passing))
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
+        nodes, experts, profile, groups = state.nodes, state.experts, state.profile, self._groups
+        whole = max(math.floor(steps + state.offset + 0.5), 0)
+        end = state.step + whole
+        if self._stated.has_dynamics:
+            experts = (self._stated.imposed(experts[0], nodes.scale),)
+        if whole > h.STEPWISE:
+            experts = tuple(each.leapt(whole - h.STEPWISE) for each in experts)
+            profile = state.cycle.profile(end - h.STEPWISE)
+        for step in range(end - min(whole, h.STEPWISE), end):
+            before, profile = profile, state.cycle.profile(step + 1)
+            inputs = np.stack(
+                [groups.split(each / nodes.scale) for each in (before - nodes.level, profile - before)], 1
+            )
+            inputs[np.isnan(inputs)] = 0
+            experts = tuple(each.moved(inputs) for each in experts)
+        if self._stated.has_dynamics:  # the mean follows them exactly, across neighbourhoods too
+            mean = groups.split(nodes.standardised(self._stated.moved(self._predicted(state), whole)))
+            experts = (experts[0]._replace(field=experts[0].field._replace(mean=mean)),)
+        offset = h.PHASE_LOCK * (steps - whole + state.offset)
+        nodes = nodes._replace(age=nodes.age + whole)
+        return state._replace(nodes=nodes, experts=experts, profile=profile, step=end, offset=offset, report=None)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
-        gaussian, motion, anchor = state.gaussian, state.motion, state.anchor
-        rows, y, precision = _readings(measurement)
-        white, noise = _white(motion, variances)
-        stated_noise = 0 if math.isnan(variances.noise) else variances.noise / precision
-        white, expected = np.maximum(white[rows], stated_noise), gaussian.level_variance
-        expected[rows] += white
-        expected *= motion.calibration
-        screen, believed, jumped = state.screen.judge(gaussian.mean[LEVEL], expected, rows, y)
-        # An error far beyond the flicker is a real move, and is not smoothed away.
-        excess = abs2(y - gaussian.mean[LEVEL, rows]) / (_REAL_MOVE**2 * expected[rows])
-        white = np.maximum(white / np.maximum(excess, 1), stated_noise)
-        if not believed.any():
-            return state._replace(screen=screen)
+        groups, (read, stated_noise) = self._groups, self._stated.readings(measurement)
+        state, y, verdict = self._screened(state, read, stated_noise)
+        nodes, taken = state.nodes, ~np.isnan(y)
+        rows = np.flatnonzero(taken & ~(alone := verdict.jump | verdict.restart))
 
-        # A jump, or a first reading with no stated prior, says little of the other nodes.
-        alone = jumped | (believed & ~state.screen.seen[rows] & math.isnan(variances.initial[0]))
-        if alone.any():
-            own, anchor, nodes = gaussian.own.copy(), anchor.copy(), rows[alone]
-            own[LEVEL, LEVEL, nodes] += abs2(y[alone] - gaussian.mean[LEVEL, nodes])
-            gaussian, anchor[nodes] = gaussian._replace(own=own), np.nan
-        rows, y, white, precision = rows[believed], y[believed], white[believed], precision[believed]
-        gaussian, innovations = observe(gaussian, rows, y, white)
-        motion = motion.after_frame(rows, innovations)
-        passing = np.zeros_like(state.passing)
-        passing[rows] = innovations.left * np.maximum(1 - noise / precision / white, 0)
+        # What each expert and rival makes of every node, without that node's own reading.
+        readings = nodes.standardised(y), self._field_mean(state, y, rows)
+        z = groups.split(*readings)
+        white = groups.split(np.maximum(stated_noise / nodes.scale**2, nodes.least_white), 0)
+        updates = (e.updated(kind, z, white, state.offset) for e, kind in zip(state.experts, self._kinds, strict=True))
+        experts, means, spreads = zip(*updates, strict=True)
+        static, guess = gaussian_guess(state.static, self._wide.split(*readings), state.frames + 1)
+        guess, expected = nodes.restored(self._wide.joined(guess)), self._pooled(state, spreads)
+        guesses = self._guesses(state, means, guess)
+        mean, variance = state.blend.of(guesses, expected, nodes.age)
+        blend = state.blend
+        if len(rows) and nodes.changes.any():
+            errors = (guesses[rows] - y[rows, None]) / np.sqrt(expected[rows, None])
+            blend = blend.after(rows, errors, (mean - y)[rows] / np.sqrt(variance[rows]), nodes.age)
+        if state.frames % h.BLEND_EVERY == 0:
+            blend = blend.refitted(expected / nodes.scale**2, nodes.age)
 
-        state = State(gaussian, motion, screen, anchor, state.span, passing)
-        return state if 0 < state.span < (SPAN if motion.spans else SPAN // 4) else _next_span(state)
+        # A node's own reading then moves its estimate, by all of the difference that is not noise.
+        noise = np.minimum(self._noise(state, stated_noise) / expected, 1)
+        trust = np.where(alone, 1, 1 - noise)
+        mean = np.where(taken, mean + trust * (y - mean), mean)
+        variance *= np.where(taken, noise * np.maximum(trust, 0.1), np.maximum(1 - noise * self._stated.has_noise, 0.1))
+
+        state = self._with_nodes(state._replace(experts=experts, static=static), nodes.after(y, mean))
+        mean, variance = self._completed(state, mean, variance)
+        return state._replace(
+            cycle=state.cycle.after(state.step, np.where(state.nodes.heard, mean, np.nan), y),
+            residuals=np.where(taken, y - np.array([guess, state.profile]), state.residuals),
+            blend=blend,
+            frames=state.frames + 1,
+            report=Report(np.where(verdict.spike, read, mean), variance, verdict),
+        )
 
     def belief(self, state: State) -> Belief:
-        white, noise = _white(state.motion, self.problem.stated)
-        variance = state.gaussian.level_variance + np.maximum(white - noise, 0) * (state.passing == 0)
-        return Belief(self._mean(state), variance=state.motion.calibration * variance)
+        if state.report:
+            mean, variance, _ = state.report
+        else:
+            guesses = self._guesses(state, [each.mean for each in state.experts], np.full(len(state.profile), np.nan))
+            expected = self._pooled(state, [each.variance for each in state.experts])
+            mean, variance = self._completed(state, *state.blend.of(guesses, expected, state.nodes.age))
+        return Belief(mean.view(self.problem.dtype), variance=self._stated.summed(variance))
 
-    def _mean(self, state: State) -> Array:
-        return np.asarray(state.gaussian.mean[LEVEL] + state.passing)
+    def diagnose(self, state: State, belief: Belief) -> Diagnosis | None:
+        if not state.report:
+            return None
+        _, variance, verdict = state.report
+        junk, stuck = (np.flatnonzero(self._stated.summed(each)) for each in (verdict.junk, verdict.stuck))
+        return Diagnosis(float(variance.sum()), energy(belief.mean), set_aside=junk, stuck=stuck)
 
     def learnt(self, state: State) -> Variances:
-        motion, level = state.motion, state.gaussian.mean[LEVEL]
-        step = motion.own_step + abs2(motion.shared_step).sum(axis=1)
-        noise = motion.calibration * float(np.median(_white(motion, self.problem.stated)[0]))
-        initial = abs2(level - self.problem.initial_mean).mean() + step
-        return Variances(noise, motion.calibration * step, initial)
+        inflation, summed = state.blend.inflation(np.ones(len(state.profile))), self._stated.summed
+        step = summed(inflation * self._pooled(state, [state.experts[-1].dynamics.process.diagonal(0, 1, 2)]))
+        noise = median(summed(inflation * self._noise(state, np.zeros(len(inflation)))))
+        return Variances(noise, step, energy(self._mean(state) - self.problem.initial_mean) / len(step) + step)
 
+    def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
+        return energy(measurement.y - measurement.a.forward(self._predicted(prior).view(self.problem.dtype)))
 
-def _next_span(state: State) -> State:
-    level, motion = state.gaussian.mean[LEVEL], state.motion
-    if state.span and not np.isnan(state.anchor).all():
-        least = _STILLEST * abs2(level).mean() + 1e-290
-        motion = motion.after_span(np.nan_to_num(level - state.anchor), state.span, least)
-    return state._replace(motion=motion, anchor=np.where(state.screen.seen, level, np.nan), span=0)
+    def _screened(self, state: State, read: Array, noise: Array) -> tuple[State, Array, Verdict]:
+        """The state with the nodes' new scales and their jumps, and the readings that are believed."""
+        nodes, predicted = state.nodes, self._predicted(state)
+        variance = self._pooled(state, [each.variance for each in state.experts]) * state.blend.inflation(nodes.age)
+        screen, verdict = state.screen.judge(read, predicted, variance + noise, nodes)
+        y = np.where(verdict.spike | verdict.junk | verdict.stuck, np.nan, read)
+        misjudged = np.zeros(len(y), bool)
+        if (rescaled := nodes.rescaled(y)) is not nodes:
+            state = self._with_nodes(state, rescaled._replace(scale=self._stated.scale(rescaled.scale)))
+            misjudged = nodes.heard & (np.abs(np.log(state.nodes.scale / nodes.scale)) > h.MISJUDGED)
+        if verdict.jump.any():
+            miss = self._groups.split(np.where(verdict.jump, y - predicted, 0) / state.nodes.scale)
+            state = state._replace(experts=tuple(e.standardised_anew(np.ones_like(miss), miss) for e in state.experts))
+        if (restarts := verdict.restart | misjudged).any():
+            prior = self._stated.initial_variance(state.step)
+            y = np.where(nodes.heard | np.isnan(prior), y, y - (y - predicted) * noise / (noise + prior + 1e-300))
+            state = self._restarted(state, restarts, np.where(np.isnan(y), nodes.last, y))
+        return state._replace(screen=screen), y, verdict
 
+    def _restarted(self, state: State, restarts: Array, values: Array) -> State:
+        """With these nodes at these values, as their new levels, and the others left as they are."""
+        nodes = state.nodes._replace(level=np.where(restarts, values, state.nodes.level))
+        return self._mapped(state, nodes, ~restarts, np.zeros(len(values)))
 
-def _readings(measurement: Measurement) -> tuple[Array, Array, Array]:
-    """The nodes read, a value for each, and its precision relative to the noise. Repeats are averaged."""
-    a = measurement.a
-    assert isinstance(a, Selection)
-    if (a.rows[1:] > a.rows[:-1]).all():
-        return a.rows, measurement.y / a.weights, a.weights**2
-    rows, which = np.unique(a.rows, return_inverse=True)
-    precision = np.bincount(which, a.weights**2)
-    return rows, a.adjoint(measurement.y)[rows] / precision, precision
+    def _with_nodes(self, state: State, nodes: Nodes) -> State:
+        """The same means under new levels and scales. The covariances follow the scales."""
+        return self._mapped(state, nodes, state.nodes.scale / nodes.scale, nodes.standardised(state.nodes.level))
 
+    def _mapped(self, state: State, nodes: Nodes, ratio: Array, shift: Array) -> State:
+        """With each standardised mean times `ratio`, plus `shift`."""
+        split, wide = self._groups.split, self._wide.split
+        experts = tuple(each.standardised_anew(split(ratio, 1), split(shift)) for each in state.experts)
+        static = Gaussian(state.static.mean * wide(ratio, 1) + wide(shift), state.static.covariance)
+        return state._replace(nodes=nodes, experts=experts, static=static)
 
-def _steps(motion: Motion, stated: Variances) -> tuple[Array, Array]:
-    """A step's own variances and shared factors. A stated size keeps the learnt correlations."""
-    own, shared = motion.own_step, motion.shared_step
-    if math.isnan(stated.process[0]):
-        return own, shared
-    scale = stated.process / (own + abs2(shared).sum(axis=1))
-    return scale * own, np.sqrt(scale)[:, None] * shared
+    def _field_mean(self, state: State, y: Array, rows: Array) -> float:
+        """A reading of the standardised field's mean, if neighbourhoods need one: as predicted, plus the mean miss."""
+        if not (self._groups.is_split and len(rows)):
+            return math.nan
+        predicted = state.nodes.standardised(self._predicted(state))
+        return float(predicted.mean() + (state.nodes.standardised(y) - predicted)[rows].mean())
 
+    def _guesses(self, state: State, means: Sequence[Array], static: Array) -> Array:
+        """A column for each rival. The autoregression stands in for one with no guess, and the walk at a new node."""
+        nodes = state.nodes
+        first, walk = (nodes.restored(self._groups.joined(each)) for each in (means[0], means[-1]))
+        guesses = np.array(
+            [first, walk, static, static + state.residuals[0], nodes.last, state.profile + state.residuals[1]]
+        )
+        if self._stated.has_dynamics:
+            return np.tile(np.maximum(walk, nodes.floor)[:, None], len(guesses))
+        departures = np.where(np.isnan(guesses), first, guesses) - walk
+        return np.asarray(np.maximum(walk + nodes.experience * departures, nodes.floor).T)
 
-def _white(motion: Motion, stated: Variances) -> tuple[Array, float]:
-    """Each node's variance that does not last, and how much of it is noise rather than signal.
+    def _completed(self, state: State, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """With the doubts of screening. Nodes that were never read are taken to be like the rest."""
+        heard = state.nodes.heard
+        if not self._stated.has_dynamics:
+            mean = np.where(state.nodes.is_constant, state.nodes.last, mean)
+        if heard.any() and not heard.all():
+            mean = mean if self.problem.has_initial_mean else np.where(heard, mean, median(mean[heard]))
+            unlike = np.var(mean[heard]) + variance[heard].mean() + np.mean(mean[heard] ** 2) / heard.sum() ** 3
+            prior = self._stated.initial_variance(state.step)
+            variance = np.where(heard, variance, np.where(np.isnan(prior), unlike, prior))
+        return mean, variance + state.screen.doubt
 
-    Sensors of one network are alike, so unless the noise is stated, it is what most nodes show.
-    """
-    white = motion.field[0] * motion.flicker * motion.own_step
-    return white, 2 * float(np.sort(white)[len(white) // 2]) if math.isnan(stated.noise) else stated.noise
+    def _predicted(self, state: State) -> Array:
+        return state.nodes.restored(self._groups.joined((state.experts[0].mean + state.experts[-1].mean) / 2))
 
+    def _pooled(self, state: State, variances: Sequence[Array]) -> Array:
+        """The harmonic mean of the experts' variances, in the nodes' own units."""
+        return np.asarray(self._groups.joined(2 / (1 / variances[0] + 1 / variances[-1])) * state.nodes.scale**2)
 
-@lru_cache(maxsize=64)
-def _trend(steps: int) -> tuple[Array, Array, Array]:
-    """Over `steps` frames: F, and the covariance that unit steps of the level and of the slope build up."""
-    level, slope = (_TREND.move_covariance(np.zeros((2, 2)), unit, steps) for unit in np.eye(2))
-    return _TREND.power(steps), level, slope
+    def _noise(self, state: State, stated: Array) -> Array:
+        """Of a node's white variance, the part that is no signal. Unless it is stated, that is what most nodes show."""
+        if self._stated.has_noise:
+            return stated
+        white = self._pooled(state, [state.experts[0 if state.blend.prefers_first else -1].dynamics.white])
+        return np.asarray(np.minimum(white, median(white)))

@@ -1,66 +1,109 @@
-"""Sets junk readings aside, such as the 0 °C or 294 °C of a failing thermometer."""
+"""Tells faulty readings from real ones: spikes, junk such as a failing thermometer's 294 °C, and stuck sensors."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._compiled import abs2, kernel
+from sparsestream._filters.field_kf import hyperparameters as h
+from sparsestream._filters.field_kf.nodes import Nodes, median
 from sparsestream._model.arrays import Array
 
-_FAR = 4.0  # times the field's spread
-_GROSS = 0.5  # times its centre
-_UNFORESEEN = 8.0  # standard deviations of the prediction
-_QUORUM = 3  # readings that must agree
+
+class Verdict(NamedTuple):
+    """Masks over the nodes. The readings in none of them are believed."""
+
+    spike: Array
+    """Far from its prediction. It is reported as read, and nothing else follows it unless the next reading agrees."""
+    junk: Array
+    """Far from the rest of the field too."""
+    stuck: Array
+    jump: Array
+    """Believed, but as a move of that node alone."""
+    restart: Array
+    """Believed, as the node's new level: its first reading, or junk that lasts."""
 
 
 class Screen(NamedTuple):
-    seen: Array
-    """Whether each node has been read."""
+    previous: Array
+    """Each node's last reading, believed or not."""
+    before_leap: Array
+    """If that was the first to be wild, what had been predicted. Otherwise NaN."""
     strikes: Array
-    """How many like junk readings each has just sent."""
-    suspect: Array
-    """The last of those."""
+    """How many wild readings it has just sent."""
+    doubt: Array
+    """The variance that stands for the chance that a reading which was not believed was right."""
+    run: Array
+    """How often it has just repeated itself while other nodes changed."""
+    longest_run: Array
+    repeats: Array
+    changes: Array
+    """Counts of its readings before this run."""
+    record: float = 0.0
+    """The largest recent surprise that proved real. Where readings often leap, a leap is no spike."""
+    confirmed: int = 0
+    """Leaps that the next reading bore out, less those that it did not."""
 
-    def judge(self, level: Array, variance: Array, rows: Array, y: Array) -> tuple["Screen", Array, Array]:
-        """Says which readings to believe, and which of those are jumps that their node took alone.
+    @classmethod
+    def blank(cls, n: int) -> "Screen":
+        return cls(*np.full((2, n), np.nan), *np.zeros((6, n)))
 
-        A reading is junk if it is far from both its prediction and the rest of the field, unless
-        most of the frame moved too, or the node keeps saying so.
-        """
-        centre, spread = typical(level[self.seen] if self.seen.sum() >= len(rows) else y)
-        *screen, believed, jumped = _judge(*self, level, variance, rows, y, centre, spread)
-        return Screen(*screen), believed, jumped
+    def judge(self, y: Array, predicted: Array, variance: Array, nodes: Nodes) -> tuple["Screen", Verdict]:
+        """`y` is NaN for the nodes that are silent."""
+        read, heard, error = ~np.isnan(y), nodes.heard, (y - predicted) ** 2
+        screen, stuck = self._counted(y, nodes)
+        surprise = error / (variance * (1 + 8 / (screen.changes + 1)))  # a scale from few steps is unsure
+        judged = surprise[read & heard]
+        usual = median(judged) if len(judged) >= h.QUORUM else 0
+        wild = heard & ~stuck & (surprise > h.WILD**2 * min(max(2.2 * usual, 1), h.LOUDEST))
+        junk, is_known = wild, nodes.changes >= h.QUORUM
+        if wild.any():
+            is_minority = wild.sum() < h.QUORUM or 2 * wild.sum() <= read.sum()
+            junk = wild & _outlandish(y, predicted, nodes) & is_minority
+            wild &= junk | ((surprise > max(h.SPIKE**2, 2 * self.record)) & is_known)
+        agrees = ~junk | ((y - self.previous) ** 2 < error / 4)
+        strikes = np.where(read, wild * (1 + agrees * self.strikes), self.strikes)
+        # In a stream whose leaps have mostly proved real, they are believed at once.
+        held = wild & (strikes < np.where(junk, h.QUORUM, 2)) & (self.confirmed < np.where(junk, h.QUORUM, 1))
+        settled = read & ~np.isnan(self.before_leap)
+        is_borne_out = (np.abs(y - self.previous) < np.abs(y - self.before_leap))[settled]
+        confirmed = min(max(self.confirmed + 2 * int(is_borne_out.sum()) - len(is_borne_out), -h.QUORUM), 2 * h.QUORUM)
+        spike = held & ~junk
+        doubt = np.where(read, np.where(spike | stuck, error / 4, 0), self.doubt)
+        record = max(
+            h.RECORD_MEMORY * self.record, surprise.max(where=read & is_known & ~(held | junk | stuck), initial=0)
+        )
+        screen = screen._replace(
+            previous=np.where(read, y, self.previous),
+            strikes=strikes,
+            doubt=doubt,
+            record=float(record),
+            confirmed=confirmed,
+            before_leap=np.where(read, np.where(strikes == 1, predicted, np.nan), self.before_leap),
+        )
+        return screen, Verdict(spike, held & junk, stuck, wild & ~held & ~junk, (junk & ~held) | (read & ~heard))
+
+    def _counted(self, y: Array, nodes: Nodes) -> tuple["Screen", Array]:
+        """With the mask of stuck nodes: those in a run of one value that their own past makes beyond belief."""
+        same, changed = y == self.previous, np.abs(y - self.previous) > 0
+        screen = self._replace(
+            run=~changed * (self.run + (same & changed.any())),
+            longest_run=np.maximum(self.longest_run, changed * self.run),
+            repeats=self.repeats + changed * self.run,
+            changes=self.changes + changed,
+        )
+        stuck = same & (screen.run >= np.maximum(h.SHORTEST_STUCK, 2 * screen.longest_run))
+        if stuck.any():
+            chance = (screen.repeats + 1) / (screen.repeats + screen.changes + 1)
+            at_a_limit = (y == 0) | ((y == np.round(y)) & ((y <= nodes.low) | (y >= nodes.high)))  # as a full car park
+            stuck &= (-screen.run * np.log(chance) > h.STUCK_EVIDENCE) & ~at_a_limit
+        return screen, stuck
 
 
-def typical(values: Array) -> tuple[complex, float]:
-    """A centre and a variance that a few wild values do not move."""
-    centre = values.item(values.real.argsort()[len(values) // 2])
-    return centre, 2.2 * np.sort(abs2(values - centre)).item(len(values) // 2)
-
-
-@kernel
-def _judge(
-    seen: Array,
-    strikes: Array,
-    suspect: Array,
-    level: Array,
-    variance: Array,
-    rows: Array,
-    y: Array,
-    centre: complex,
-    spread: float,
-) -> tuple[Array, Array, Array, Array, Array]:
-    error = abs2(y - level[rows])
-    far = max(_FAR**2 * spread, _GROSS**2 * abs2(centre))
-    wild = error > far + _UNFORESEEN**2 * variance[rows] * seen[rows]
-    if wild.sum() >= _QUORUM and 2 * wild.sum() > len(rows):
-        wild[:] = False
-    known = max(seen.sum(), len(rows)) >= _QUORUM
-    seen, strikes, suspect, believed = seen.copy(), strikes.copy(), suspect.copy(), np.ones(len(rows), np.bool_)
-    for j, i in enumerate(rows):
-        if wild[j] and (seen[i] or known) and abs2(y[j] - centre) >= far:
-            strikes[i] = strikes[i] + 1 if abs2(y[j] - suspect[i]) < error[j] / 4 else 1
-            suspect[i], believed[j] = y[j], strikes[i] >= _QUORUM
-        if believed[j]:
-            seen[i], strikes[i] = True, 0
-    return seen, strikes, suspect, believed, wild & believed
+def _outlandish(y: Array, predicted: Array, nodes: Nodes) -> Array:
+    """Far from the prediction and from the field, and outside of all that any two nodes have read."""
+    heard = nodes.heard
+    centre, second = median(predicted[heard]), min(1, heard.sum() - 1)
+    far = max(h.FAR**2 * 2.2 * median((predicted[heard] - centre) ** 2), (h.GROSS * centre) ** 2)
+    is_new = (y < np.sort(nodes.low[heard])[second]) | (-y < np.sort(-nodes.high[heard])[second])
+    is_gross = (y - predicted) ** 2 > np.maximum(far, (h.GROSS * predicted) ** 2)
+    return np.asarray(is_new & is_gross & ((y - centre) ** 2 > far))

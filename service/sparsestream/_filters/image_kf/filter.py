@@ -52,7 +52,7 @@ class ImageKf(SelfTuning[State]):
         unit = math.sqrt(max(scan.picture_energy(readings), energy(mean)) / mean.size)
         return State.blank(unit, _single(mean / unit))
 
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
         frames, average = min(steps, _LONGEST_GAP), state.average
         picture = average + state.steering.keep**frames * (state.picture - average)
         if not self.problem.transition.is_identity:
@@ -140,7 +140,7 @@ class ImageKf(SelfTuning[State]):
     def _mean(self, state: State) -> Array:
         return np.multiply(state.picture.ravel(), state.unit, dtype=self.problem.dtype)
 
-    def _moved(self, picture: Array, steps: int) -> Array:
+    def _moved(self, picture: Array, steps: float) -> Array:
         basis = self.problem.basis
         moved = basis.synthesise(self.problem.transition.move(basis.analyse(picture.ravel()), steps))
         return like(picture, moved.reshape(picture.shape))

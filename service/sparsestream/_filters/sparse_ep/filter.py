@@ -37,7 +37,7 @@ class State(NamedTuple):
     log_odds: float = math.inf
     """Of the sparse account against the compressible one, over the last few frames."""
     window: Window = ()
-    steps: int = 0
+    steps: float = 0
     """Frames since the last update."""
     updates: int = 0
     schedule: Schedule = Schedule()
@@ -82,7 +82,7 @@ class SparseEp(SelfTuning[State]):
             Channels.unknown(),
         )
 
-    def predict(self, state: State, steps: int, variances: Variances) -> State:
+    def predict(self, state: State, steps: float, variances: Variances) -> State:
         return state._replace(
             sparse=state.sparse and spike_slab.predict(state.sparse, steps, self.problem),
             compressible=state.compressible and scale_mixture.predict(state.compressible, steps, self.problem),

@@ -23,7 +23,7 @@ class View(NamedTuple):
 class Frame(NamedTuple):
     a: Matrix
     y: Array
-    steps: int
+    steps: float
     """Frames since the one before it."""
     log_evidence: float = -np.inf
     """How well the spike and slab predicted it."""
@@ -32,7 +32,7 @@ class Frame(NamedTuple):
 Window: TypeAlias = tuple[Frame, ...]
 
 
-def to_frame(measurement: Measurement, levels: Array | None, steps: int) -> Frame:
+def to_frame(measurement: Measurement, levels: Array | None, steps: float) -> Frame:
     """Rows are weighted so that all have the same noise.
 
     A wild reading is cut down to a size that is still plainly wrong, but no longer swamps the others' digits.

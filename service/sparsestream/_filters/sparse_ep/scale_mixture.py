@@ -82,7 +82,7 @@ def afresh(spectrum: Spectrum, frame: Frame, context: Context) -> Outcome:
     return outcome._replace(track=track)
 
 
-def predict(track: Track, steps: int, problem: Problem) -> Track:
+def predict(track: Track, steps: float, problem: Problem) -> Track:
     track, transition = _with_new_head(track), problem.transition
     head, kept = track.head, track.persistence ** min(steps, 2**20)
     mean = kept * transition.move(track.mean, steps)

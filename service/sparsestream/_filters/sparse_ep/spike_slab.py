@@ -77,7 +77,7 @@ def start(inclusion: Array, mean: Array, variance: Array, amplitude: float, nois
     return Track(inclusion, mean, variance, steps, noise, amplitude)
 
 
-def predict(track: Track, steps: int, problem: Problem) -> Track:
+def predict(track: Track, steps: float, problem: Problem) -> Track:
     transition, on = problem.transition, track.inclusion
     drift = track.drift + transition.drift(steps)
     if transition.is_identity:

@@ -1,6 +1,7 @@
 """The dashboard: its files, and the routes that only it uses. Those are private, and may change."""
 
 import mimetypes
+from collections.abc import Awaitable
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, cast
@@ -53,12 +54,12 @@ async def overview(request: Request, hub: TheHub, overlay: str = "", only: bool 
 @router.get("/_page/sessions/{session_id}/preview")
 async def get_preview(session_id: str, request: Request, hub: TheHub, seen: Annotated[int, Query()] = -1) -> Response:
     """Null if there is no such session or estimate, or it is still frame `seen`'s."""
-    try:
-        return respond(await hub.read(session_id, views.preview, seen), request)
-    except SparseStreamError as error:
-        if error.retry:
-            raise
-        return respond(None, request)
+    return respond(await _if_there(hub.read(session_id, views.preview, seen)), request)
+
+
+@router.get("/_page/sessions/{session_id}/outlook")
+async def get_outlook(session_id: str, request: Request, hub: TheHub, node: Annotated[int, Query(ge=0)]) -> Response:
+    return respond(await _if_there(hub.read(session_id, views.outlook, node)), request)
 
 
 @router.get("/_page/streams")
@@ -78,3 +79,12 @@ async def start_race(request: Request, hub: TheHub) -> Response:
 
 def _races(request: Request) -> Races:
     return cast(Races, request.app.state.races)
+
+
+async def _if_there(view: Awaitable[object]) -> object:
+    try:
+        return await view
+    except SparseStreamError as error:
+        if error.retry:
+            raise
+        return None

@@ -153,6 +153,17 @@ async def get_estimate(
     return download(content, f"{session_id}-{estimate.seq}", form)
 
 
+@router.get("/v1/sessions/{session_id}/forecast", tags=["frames"], response_model=replies.ForecastReply)
+async def get_forecast(
+    session_id: str,
+    request: Request,
+    hub: TheHub,
+    steps: Annotated[float, Query(ge=0, le=2**53, description="Frames, or multiples of `model.step_seconds`.")] = 1,
+) -> Response:
+    """`x` and `std` as predicted so many steps after the newest frame. It changes nothing."""
+    return await respond_large(await hub.read(session_id, views.forecast, steps), request)
+
+
 @router.get("/v1/sessions/{session_id}/state", tags=["sessions"], response_model=dict[str, Any])
 async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
     """What the filter holds, on the coefficients, and the model as stated or learnt.

@@ -18,12 +18,12 @@ export function line(name, x, y, series, style = {}) {
 }
 
 /** The 95% interval around `y`, as two traces. */
-export function band(x, y, std) {
-  const edge = (sign) => line("95% interval", x, y.map((value, i) => value + sign * 1.96 * std[i]), 0, { width: 0 });
+export function band(x, y, std, series = 0) {
+  const edge = (sign) => line("95% interval", x, y.map((value, i) => value + sign * 1.96 * std[i]), series, { width: 0 });
   const quiet = { hoverinfo: "skip", mode: "lines" };
   return [
     { ...edge(-1), ...quiet, showlegend: false },
-    { ...edge(1), ...quiet, fill: "tonexty", fillcolor: `${colour("series-0")}30` },
+    { ...edge(1), ...quiet, fill: "tonexty", fillcolor: `${colour(`series-${series}`)}30` },
   ];
 }
 

@@ -10,7 +10,7 @@ import { drawSignal } from "./signal.js";
 const FRAMES_SHOWN = 600;
 
 export function session([id], signal) {
-  let [parts, info, charted, seen] = [null, null, null, -1];
+  let [parts, info, charted, outlook, seen] = [null, null, null, null, -1];
   const recent = [];
 
   async function refresh() {
@@ -18,7 +18,7 @@ export function session([id], signal) {
     const history = found?.metrics.frames && !found.damaged && found.metrics.frames !== charted && (await get(`v1/sessions/${id}/metrics?limit=${FRAMES_SHOWN}`));
     if (signal.aborted) return false;
     if (!found && (parts || info === null)) show("missing");
-    [info, parts] = [found, found && (parts ?? open(found, () => drawSeries(parts, recent)))];
+    [info, parts] = [found, found && (parts ?? open(found, () => drawSeries(parts, recent, outlook)))];
     if (found) describe(parts, found);
     if (history) drawHistory(parts, history);
     charted = found?.metrics.frames;
@@ -37,11 +37,20 @@ export function session([id], signal) {
     parts["series-card"].hidden = isPicture || info.operator.kind !== "select";
     if (parts["series-card"].hidden) return true;
     recent.splice(0, recent.push(estimate) - FRAMES_SHOWN);
-    drawSeries(parts, recent);
+    drawSeries(parts, recent, outlook);
     return true;
   }
 
-  return [[refresh, 500], [refreshEstimate, 100]];
+  async function refreshOutlook() {
+    const node = parts?.node.valueAsNumber;
+    if (!recent.length || !Number.isInteger(node) || node < 0 || (outlook?.node === node && outlook.from === seen)) return false;
+    const asked = { node, from: seen };
+    outlook = { ...(await get(`_page/sessions/${id}/outlook?node=${node}`)), ...asked };
+    if (parts && !signal.aborted) drawSeries(parts, recent, outlook);
+    return true;
+  }
+
+  return [[refresh, 500], [refreshEstimate, 100], [refreshOutlook, 500]];
 }
 
 function open(info, onNode) {
@@ -103,11 +112,15 @@ function stageRow({ name, y }) {
   return element("tr", {}, element("td", {}, name), cell(0.5), cell(0.99));
 }
 
-/** From the estimates that this page has seen. */
-function drawSeries(parts, recent) {
+/** From the estimates that this page has seen, and the forecast. */
+function drawSeries(parts, recent, outlook) {
   const seqs = recent.map(({ seq }) => seq);
   const of = (name) => recent.map((estimate) => estimate[name]?.[Math.floor(parts.node.valueAsNumber / estimate.stride)] ?? null);
   const { std, truth } = recent.at(-1);
   const traces = [...(std ? band(seqs, of("x"), of("std")) : []), ...(truth ? [line("truth", seqs, of("truth"), 1)] : [])];
+  if (outlook?.node === parts.node.valueAsNumber && outlook.seq?.length) {
+    if (outlook.std.length) traces.push(...band(outlook.seq, outlook.x, outlook.std, 2).map((trace) => ({ ...trace, showlegend: false })));
+    traces.push(line("forecast", outlook.seq, outlook.x, 2));
+  }
   draw(parts.series, [...traces, line("estimate", seqs, of("x"), 0)], { x: "frame" });
 }

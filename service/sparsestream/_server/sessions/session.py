@@ -17,6 +17,7 @@ from sparsestream._server.sessions import history
 from sparsestream._server.sessions.history import History
 from sparsestream._server.sessions.memory import Allotment
 from sparsestream._tracker import engine
+from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import to_message
@@ -161,7 +162,7 @@ class Session:
             self._memory.resize(max(self._memory.size, self.setup.memory(frame.y.size) + history.BYTES))
             self._largest_frame = frame.y.size
         if behind is not None and self._supersedes(behind, frame):
-            engine.check(self.setup, frame)
+            engine.check(self.setup, self.state.progress, frame)
             progress = self.state.progress
             estimate = None
         else:
@@ -182,7 +183,8 @@ class Session:
         try:
             with Allotment(self._memory.budget) as lists:
                 self.setup.admit(later := Frame.parse(self._decode(behind, lists), "bad_frame"))
-            engine.check(self.setup, later)
+            engine.check(self.setup, self.state.progress, later)
+            Clock(frame.time).check(later.time)
         except SparseStreamError:
             return False
         return later.seq is None or later.seq > self.state.seq_of(frame)
@@ -211,7 +213,7 @@ def digest(frame: Frame | bytes) -> bytes:
     if isinstance(frame, bytes):
         return frame
     hashed = hashlib.sha256()
-    for name in "y", "rows", "matrix", "trajectory":
+    for name in "y", "rows", "matrix", "trajectory", "time":
         array = getattr(frame, name)
         if is_sparse(array):
             array = np.concatenate([array.shape, array.indptr, array.indices, array.data])

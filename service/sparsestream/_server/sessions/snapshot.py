@@ -4,6 +4,7 @@ from typing import Any
 
 from sparsestream._server.sessions.session import Answered, Result, SessionState, digest
 from sparsestream._server.store.seal import DamagedError
+from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.engine import Progress
 from sparsestream._tracker.plain import from_plain, state_type, to_plain
 from sparsestream._tracker.setup import Setup
@@ -23,6 +24,7 @@ def to_snapshot(setup: Setup, state: SessionState, frames: int) -> dict[str, Any
         "revisions": [each and each._revision for each in (setup.filter, setup.pilot)],
         "resumed": to_plain(progress.resumed),
         "health": to_plain(progress.health),
+        "clock": to_plain(progress.clock),
         "calibration": to_plain(progress.calibration),
         "answered": [to_plain(each._replace(measured=digest(each.measured))) for each in state.answered],
         "latest": to_plain(state.latest),
@@ -52,6 +54,7 @@ def from_snapshot(setup: Setup, snapshot: Any) -> tuple[SessionState, int]:
             calibration=from_plain(snapshot["calibration"], setup.operator.calibration_type),
             health=from_plain(snapshot.get("health"), Health),
             resumed=resumed,
+            clock=from_plain(snapshot.get("clock"), Clock) or Clock(),
         )
         answered = tuple(from_plain(each, Answered) for each in snapshot["answered"])
         return SessionState(int(snapshot["taken"]), progress, answered, latest), int(snapshot["frames"])

@@ -7,17 +7,39 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._server.sessions.session import Session
-from sparsestream._tracker.engine import comparable
+from sparsestream._tracker import engine
 from sparsestream._wire.estimates import to_message
 
 _LONGEST_SIDE = 256
 _MOST_POINTS = 4096
 _SMALLEST_PICTURE = 8
+_OUTLOOK = 0, 1, 2, 4, 8, 12, 16, 24
+_MOST_NODES = 512  # for an outlook, which a page asks for again and again
 
 
 def estimate(session: Session) -> dict[str, Any]:
     newest, truth = session.newest(with_std=False)
     return to_message(newest, session.setup.outputs, truth)
+
+
+def forecast(session: Session, steps: float) -> dict[str, Any]:
+    progress = session.state.progress
+    ahead = engine.forecast(session.setup, progress, steps)
+    return {"seq": progress.seq, "steps": steps, "x": ahead.x} | ({} if ahead.std is None else {"std": ahead.std})
+
+
+def outlook(session: Session, node: int) -> dict[str, list[float]]:
+    """One entry's forecast for a chart, from the newest frame on. A complex one gives its magnitude."""
+    progress, size = session.state.progress, session.setup.problem.size
+    columns: dict[str, list[float]] = {"seq": [], "x": [], "std": []}
+    for steps in _OUTLOOK if progress.state is not None and node < size <= _MOST_NODES else ():
+        ahead = engine.forecast(session.setup, progress, steps)
+        x = ahead.x.item(node)
+        columns["seq"].append(progress.seq + steps)
+        columns["x"].append(abs(x) if isinstance(x, complex) else x)
+        if ahead.std is not None:
+            columns["std"].append(ahead.std.item(node))
+    return columns
 
 
 def history(session: Session, after: int, limit: int) -> dict[str, Array]:
@@ -32,7 +54,7 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     if session.state.latest is None or session.state.latest.estimate.seq == seen:
         return None
     estimate, truth = session.newest(with_std=True)
-    x, truth = comparable(session.setup, estimate.x, truth)
+    x, truth = engine.comparable(session.setup, estimate.x, truth)
     arrays = {"x": x, "std": estimate.std, "truth": None if truth is None else truth.reshape(x.shape)}
     is_picture = x.ndim == 2 and min(x.shape) >= _SMALLEST_PICTURE
     stride = -(-max(x.shape) // _LONGEST_SIDE) if is_picture else -(-x.size // _MOST_POINTS)
