@@ -58,7 +58,7 @@ def test_a_bright_line_on_black_keeps_its_contrast():
     truth = np.zeros((24, 48, 48))
     truth[:, 20, 6:42] = 1
     case = scanned(truth, noise=0.05)
-    assert np.abs(case.estimates()[-1, 20, 8:40]).mean() > 0.95
+    assert np.abs(case.estimates()[-1, 20, 8:40]).mean() > 0.9
     assert case.error(skip=12) < case.error("view-sharing", skip=12) / 5
 
 

@@ -50,7 +50,7 @@ def test_a_session_past_a_limit_is_refused_by_its_name(strict, signal, operator,
     ids=range(4),
 )
 def test_a_frame_past_a_limit_is_refused_by_its_name(strict, body, flag):
-    session = strict.create_session(21, "select")
+    session = strict.create_session(21, "select", algorithm="sparse-ep")
     answer = httpx.post(f"{strict.url}/v1/sessions/{session.id}/frames", content=body, trust_env=False)
     assert (answer.status_code, session.info()["next_seq"]) == (413, 0)
     assert flag in answer.json()["message"]

@@ -169,7 +169,8 @@ class FieldKf(SelfTuning[State]):
             return None
         _, variance, verdict = state.report
         junk, stuck = (np.flatnonzero(self._stated.summed(each)) for each in (verdict.junk, verdict.stuck))
-        return Diagnosis(float(variance.sum()), energy(belief.mean), set_aside=junk, stuck=stuck)
+        signal = max(energy(belief.mean), energy(state.nodes.level * state.nodes.heard))  # a lull is no cause for doubt
+        return Diagnosis(float(variance.sum()), signal, set_aside=junk, stuck=stuck)
 
     def learnt(self, state: State) -> Variances:
         inflation, summed = state.blend.inflation(np.ones(len(state.profile))), self._stated.summed

@@ -5,7 +5,7 @@ from typing import NamedTuple
 # Neighbourhoods.
 WHOLE = 128  # the most nodes that share one covariance
 STATIC_WHOLE = 512  # the same for the rival with no dynamics, which costs far less
-SMALLEST = 8
+SMALLEST = 2
 
 # A node's level and scale.
 LEVEL_MEMORY = 1000

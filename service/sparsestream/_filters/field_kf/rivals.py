@@ -82,7 +82,7 @@ class Blend(NamedTuple):
         sums = h.BLEND_MEMORY * self.errors + (near[:, None] * errors.T) @ errors
         counts = h.BLEND_MEMORY * self.counts + near.sum(axis=1)
 
-        squares = 1.1 * np.minimum(blended**2, 9)
+        squares = 1.25 * np.minimum(blended**2, 9)  # made up for the heavy tails that are cut off
         factors = self.by_age[0] / self.by_age[1] @ near
         by_age = 0.998 * self.by_age + 0.01 + np.array([near @ (squares * factors), near.sum(axis=1)])
         by_node = self.by_node.copy()

@@ -69,9 +69,8 @@ class Screen(NamedTuple):
         confirmed = min(max(self.confirmed + 2 * int(is_borne_out.sum()) - len(is_borne_out), -h.QUORUM), 2 * h.QUORUM)
         spike = held & ~junk
         doubt = np.where(read, np.where(spike | stuck, error / 4, 0), self.doubt)
-        record = max(
-            h.RECORD_MEMORY * self.record, surprise.max(where=read & is_known & ~(held | junk | stuck), initial=0)
-        )
+        real = surprise.max(where=read & is_known & ~(held | junk | stuck), initial=0)
+        record = max(h.RECORD_MEMORY * self.record, min(real, 2 * max(h.SPIKE**2, self.record)))  # it grows by degrees
         screen = screen._replace(
             previous=np.where(read, y, self.previous),
             strikes=strikes,

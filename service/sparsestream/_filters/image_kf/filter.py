@@ -161,6 +161,8 @@ def _followed(state: State, seen: Innovation, stated: Stated) -> tuple[State, Pr
     is_costly = state.picture.dtype.kind == "c" and not scan.is_mixed
     passes = settings.first_passes if not state.frames else min(settings.passes, 2) if is_costly else settings.passes
     suits_flow = state.frames > 2 and not scan.redundant and min(state.picture.shape) >= flow.SMALLEST_SIDE
+    # If much is unseen and frames show no more of it, nothing would correct what a warp makes of that part.
+    suits_flow = suits_flow and (scan.is_mixed or seen.design[0].any() or state.errors.unseen.mean() < h.UNCHECKED)
     if state.flow_wait or not (suits_flow and prior.shows_motion):
         state = state._replace(flow_wait=max(state.flow_wait - 1, 0))
         return state, prior, fitted(state, seen, backprojected, prior, stated, passes), math.inf

@@ -19,6 +19,7 @@ STILL = 0.04  # how freely a still pixel changes, relative to an average one
 LEAST_LOCALITY = 0.3  # the trust in the motion map where neither coarse detail nor coils place the motion
 FILLING = 0.15  # while more of the innovation than this is the picture filling in, it says nothing of motion
 LEAST_FLOW = 0.3  # the change's share of the innovation, below which optical flow would follow noise
+UNCHECKED = 0.3  # the most of a picture that may stay unseen, if it is to be warped
 FLOW_RETRY = 16  # frames between tries of optical flow, while it does not help
 
 # A spectrum is (1 + (f / knee)²)^−decay, with f = 1 at Nyquist. A picture's is a sum of two.
@@ -38,7 +39,7 @@ FLOOR_GROWTH = 1.05  # how fast that power is let rise, in a frame
 FIRST_NOISE = 0.002  # of that power in a first frame, whose misfit would pass for noise ever after
 FIRST_NOISE_SHARE = 0.03  # of a mixed scan's usual share, in its first frame, which is nearly all picture
 NOISE_TRUST = 0.27  # see `Settings`
-AVERAGING = 0.3  # a frame that renews less of the scene than this is being averaged, and its noise counts in full
+AVERAGING = 0.45  # a frame that renews less of the scene than this is being averaged, and its noise counts in full
 UNSEEN_DAMPING = 0.01  # the share of what is unseen that damps the solve, as the change does
 LEAST_COIL_NOISE = 0.1  # of the damped noise, in the weight of total variation
 

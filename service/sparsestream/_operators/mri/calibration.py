@@ -1,10 +1,12 @@
 """Self-calibration: the coil maps are estimated from the stream itself.
 
 Each map is a spline, fitted by least squares so that map · picture matches its coil's image. At first the picture is a
-low-pass image of all the k-space so far. Once the centre of k-space is filled, it is the filter's last estimate, and a
-coil's image is that estimate corrected by the new frame. So the picture and the maps are fitted alternately.
+low-pass image of all the k-space so far, and ESPIRiT sharpens that guess where whole lines allow. Once the centre of
+k-space is filled, the picture is the filter's last estimate, and a coil's image is that estimate corrected by the new
+frame. So the picture and the maps are fitted alternately.
 """
 
+from sparsestream._operators.mri.espirit import KERNEL, eigenmaps
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from sparsestream._model.arrays import Array
-from sparsestream._operators.mri.grid import FourierGrid
+from sparsestream._operators.mri.grid import FourierGrid, around_centre, centred
 from sparsestream._operators.mri.samples import Samples
 
 _KNOTS = 14  # along a side
@@ -22,6 +24,8 @@ _COMPRESSION_LOSS = 2e-3  # the share of energy that coil compression may drop
 
 # The first calibration
 _CALIBRATION_RADIUS = 10  # samples on each side of the centre of k-space that make a good calibration region
+_WIDEST_RADIUS = 16  # of the region that ESPIRiT is given
+_EIGENMAP_SIDE = 64  # pixels, about, at which its maps are found
 _MOST_GATHERED = 32  # frames to wait for that region to fill
 _ROUNDS = 3  # of fitting the picture and the maps alternately
 _EARLY_FILL = 0.78  # the share of the region that must be filled before its holes are inpainted
@@ -79,6 +83,8 @@ def first_guess(samples: Samples, before: Calibration | None, shape: tuple[int, 
     for _ in range(_ROUNDS):
         splines = _fit_splines(images, np.sum(maps.conj() * images, axis=0))
         maps = _normalise(_evaluate(splines, shape))
+    if samples.is_cartesian and radius.min() > KERNEL:
+        splines = _fit_to_eigenmaps(maps, measured, np.abs(np.sum(maps.conj() * images, axis=0)), radius)
     wanted = np.minimum(_CALIBRATION_RADIUS, np.array(shape) // 4)
     if (radius >= wanted).all():
         return Calibration(mix=mix, splines=splines, gathered=None, frames=0), samples
@@ -90,6 +96,18 @@ def first_guess(samples: Samples, before: Calibration | None, shape: tuple[int, 
         return guess._replace(splines=splines), samples
     splines = _fit_with_inpainting(splines, measured, filled, 2 * np.maximum(wanted, 1))
     return Calibration(mix=mix, splines=splines, gathered=None, frames=0), samples
+
+
+def _fit_to_eigenmaps(guess: Array, measured: Array, brightness: Array, radius: Array) -> Array:
+    """A low-pass image blurs the maps along with the picture, which ESPIRiT does not."""
+    centre = centred(measured.copy(), (1, 2))
+    for axis, half in enumerate(np.minimum(radius, _WIDEST_RADIUS).astype(int), 1):
+        centre = around_centre(centre, axis, 2 * half - 1)
+    step = -(-np.array(brightness.shape) // _EIGENMAP_SIDE)
+    down, across = (np.linspace(0, side - 1, side // each).round().astype(int) for side, each in zip(brightness.shape, step, strict=True))
+    coarse, brightness = guess[:, down][:, :, across], brightness[down][:, across]
+    places = [(kept - side // 2) / side for kept, side in zip((down, across), guess.shape[1:], strict=True)]
+    return _fit_splines(eigenmaps(centre, coarse, *places) * brightness, brightness)
 
 
 def _fit_with_inpainting(splines: Array, measured: Array, filled: Array, radius: Array) -> Array:
@@ -118,7 +136,10 @@ def refined(calibration: Calibration, samples: Samples, grid: FourierGrid, pictu
     # A large residual comes from sudden motion or a change of scene, and says little about the coils.
     relative_residual = np.linalg.norm(residual) / np.linalg.norm(np.nan_to_num(readings))
     step = _REFINE_STEP / (1 + (relative_residual / _USUAL_RESIDUAL) ** 4)
-    images = grid.maps * picture + float(step) * scan.coil_pictures(residual)
+    correction = scan.coil_pictures(residual)
+    # What all coils share is a change of the picture, such as the phase of flow or heat, which the maps must not take up.
+    correction -= grid.maps * np.sum(grid.maps.conj() * correction, axis=0)
+    images = grid.maps * picture + float(step) * correction
     return calibration._replace(splines=_fit_splines(images, picture))
 
 

@@ -13,7 +13,9 @@ from sparsestream._operators.mri.convolution import convolution
 from sparsestream._operators.mri.lanes import LANES, padded
 from sparsestream._operators.scan import Filtering, Grid, Scan
 
-_NEGLIGIBLE = 1e-2  # the share of the maps' energy that coil compression may drop
+# The share of the maps' energy that coil compression may drop. The weak components are what unfolds a regularly
+# undersampled scan, and with ten times as much dropped its solve diverges.
+_NEGLIGIBLE = 1e-3
 
 
 class FourierGrid(Grid):
