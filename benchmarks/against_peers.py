@@ -52,6 +52,8 @@ def contests() -> Iterator[Contest]:
     heart = read_pictures(DATA / "cardiac_cine.npz", 128)
     yield Contest("MRI 128², 32 coils, no maps", scanner(heart, coils=32, tell_maps=False), 60, 20, ("auto",))
     yield Contest("MRI 128², 8 coils, 13 spokes", scanner(heart, 15.5, path="golden-angle"), 60, 20, both)
+    unmapped = scanner(heart, 15.5, path="golden-angle", tell_maps=False)
+    yield Contest("MRI 128², 13 spokes, no maps", unmapped, 24, 16, both, (peers.REAL_TIME_BART,))
     yield Contest("Camera 128², 10%", camera(read_pictures(DATA / "walker.npz")), 60, 20, both)
 
 

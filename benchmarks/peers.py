@@ -122,14 +122,39 @@ def _bart(stream: Stream, frames: Frames, first: int, window: int, penalty: str,
     maps, kspace = stream.operator["coil_maps"], np.array(list(_kspaces(stream, frames, window))[first:])
     command = f"bart pics -d0 -w1 -i{iterations} -R {_BART_PENALTIES[penalty]}:3:0:{weight} k maps x"
     with tempfile.TemporaryDirectory() as folder:
-        for name, array, count in ("k", kspace, len(kspace)), ("maps", maps, 1):
-            sides = [*maps.shape[:0:-1], 1, len(maps), *[1] * 6, count]  # BART counts time along axis 10
-            Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sides))}\n")
-            array.tofile(Path(folder, f"{name}.cfl"))
-        began = time.perf_counter()
-        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-        seconds = np.full(len(kspace), (time.perf_counter() - began) / len(kspace))
-        return Run(np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(-1, *maps.shape[1:]), seconds)
+        for name, array in ("k", kspace[:, :, None]), ("maps", maps[None, :, None]):
+            _write_cfl(Path(folder, name), array)
+        x, seconds = _run_bart(command, folder)
+    return Run(x.reshape(-1, *maps.shape[1:]), np.full(len(kspace), seconds / len(kspace)))
+
+
+def _real_time_bart(stream: Stream, frames: Frames, first: int, iterations: int, damping: float) -> Run:
+    """`rtnlinv`, which learns the maps too. Its pictures have a scale of their own, which is fitted to the truth."""
+    side = stream.signal["shape"][0]
+    points = np.array([np.pad(frame["trajectory"][..., ::-1], [(0, 0), (0, 0), (0, 1)]) for frame in frames])
+    command = f"bart rtnlinv -d0 -S -i{iterations} -T{damping} -x {2 * side}:{2 * side}:1 -t traj k x"
+    with tempfile.TemporaryDirectory() as folder:
+        _write_cfl(Path(folder, "k"), np.array([frame["y"] for frame in frames])[..., None])
+        _write_cfl(Path(folder, "traj"), points[:, None])
+        x, seconds = _run_bart(command, folder)
+    x, truth = np.abs(x.reshape(-1, side, side))[first:], np.abs([frame["truth"] for frame in frames[first:]])
+    scales = np.sum(x * truth, axis=(1, 2), keepdims=True) / np.sum(x**2, axis=(1, 2), keepdims=True)
+    return Run(scales * x, np.full(len(x), seconds / len(frames)))
+
+
+def _write_cfl(path: Path, array: np.ndarray) -> None:
+    """`array` is time, and then BART's first four axes backwards. BART counts time along its axis 10."""
+    sides = [*array.shape[:0:-1], *[1] * 6, len(array)]
+    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, sides))}\n")
+    array.astype(np.complex64).tofile(path.with_suffix(".cfl"))
+
+
+def _run_bart(command: str, folder: str) -> tuple[np.ndarray, float]:
+    """Its output x, flat, and the seconds that it took."""
+    began = time.perf_counter()
+    subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+    seconds = time.perf_counter() - began
+    return np.fromfile(Path(folder, "x.cfl"), np.complex64), seconds
 
 
 _WEIGHTS = 1, 1.5, 2, 3, 4, 6  # times the noise
@@ -154,3 +179,4 @@ BART = Peer(
     _bart,
     {"window": _WINDOWS, "penalty": tuple(_BART_PENALTIES), "weight": _PICTURE_WEIGHTS, "iterations": (30, 10, 60)},
 )
+REAL_TIME_BART = Peer("BART rtnlinv", "bart", _real_time_bart, {"iterations": (6, 8, 10), "damping": (0.9, 0.7, 1)})

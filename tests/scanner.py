@@ -7,7 +7,7 @@ import ismrmrd
 import numpy as np
 from ismrmrd.serialization import ConfigFile, ProtocolDeserializer, ProtocolSerializer
 
-from imaging import kspace, moving_disc, smooth_maps
+from imaging import kspace, moving_disc, nudft, smooth_maps
 
 PATIENT = """<subjectInformation>
 <patientName>Placeholder^Name</patientName><patientID>ID-55501</patientID></subjectInformation>"""
@@ -55,6 +55,21 @@ def scene(coils=4, pad=(0, 0)):
 def lines_of(views, rows=None, last=(8,), **fields):
     whole, rows = kspace(views), range(views.shape[1]) if rows is None else rows
     return [acquisition(whole[:, row], last if row == rows[-1] else (), line=row, **fields) for row in rows]
+
+
+def radial(views, count=52, delays=(0, 0, 0), oversampling=2):
+    """Each spoke's (kx, ky) as planned, reaching ±1, and the samples where `delays` (x, y, cross) really put them."""
+    half = oversampling * max(views.shape[1:]) // 2
+    angles = np.pi * np.arange(count) / count
+    directions = np.c_[np.cos(angles), np.sin(angles)]
+    paths = directions[:, None] * np.arange(-half, half)[:, None] / half
+    real = paths + (directions @ np.array(delays)[[[0, 2], [2, 1]]])[:, None] / half
+    return paths, nudft(views, real[..., ::-1] * np.array(views.shape[1:]) / 2)
+
+
+def spokes(reach, views=None, **options):
+    paths, samples = radial(scene()[0] if views is None else views, **options)
+    return [acquisition(samples[:, k], trajectory=np.float32(reach * path), line=k) for k, path in enumerate(paths)]
 
 
 def serialized(*messages, config="", close=True):

@@ -26,7 +26,7 @@ _BART_TIME = 10
 def read_arrays(path: Path) -> dict[str, Array]:
     """By name, in the shapes that their maker saw. A file of one array names it ''. Text is a 0-d array.
 
-    A cfl comes as (time, coils, phase, readout).
+    A cfl comes as (time, coils, phase, readout), and BART's trajectory as (time, spokes, samples, (ky, kx)).
     """
     suffix = path.suffix.lower()
     try:
@@ -60,12 +60,42 @@ def write_arrays(path: Path, name: str, array: Array) -> None:
             array.astype("<c8").tofile(path.with_suffix(".cfl"))
 
 
-def raw_data_group(path: Path) -> str | None:
-    """The group that holds ISMRMRD acquisitions, if this is such a file."""
+def raw_data_groups(path: Path) -> list[str]:
+    """The groups that hold ISMRMRD acquisitions, if this is such a file."""
     with contextlib.suppress(OSError, KeyError), h5py.File(path, "r") as file:
-        groups = (name for name, group in file.items() if isinstance(group, h5py.Group) and {"xml", "data"} <= {*group})
-        return next(groups, None)
-    return None
+        return [name for name, group in file.items() if isinstance(group, h5py.Group) and {"xml", "data"} <= {*group}]
+    return []
+
+
+def is_mrd_stream(path: Path) -> bool:
+    """By its first message: a config's name, or a text whose length and first letter fit."""
+    start = _start(path)
+    number, length = (int.from_bytes(part, "little") for part in (start[:2], start[2:6]))
+    is_text = (
+        number in (2, 3) and 0 < length < path.stat().st_size and start[6:].lstrip(b"\xef\xbb\xbf \n\r")[:1] in b"<{"
+    )
+    return is_text or (number == 1 and start[1026:1028] in (b"\2\0", b"\3\0", b"\5\0") and not start[1025])
+
+
+def refuse_vendors_files(path: Path) -> None:
+    start = _start(path)
+    first, second = (int.from_bytes(start[at : at + 4], "little") for at in (0, 4))
+    offset = int.from_bytes(start[16:24], "little")
+    is_multi_raid = first == 0 and 0 < second <= 64 and 10_000 < offset < min(path.stat().st_size, 2**20)
+    if start[8:15] == b"Config\0" or is_multi_raid:
+        advice = "Convert it with siemens_to_ismrmrd, and replay the result"
+        raise bad_request(path, "raw data as ISMRMRD", "a Siemens twix file", advice)
+    if start[128:132] == b"DICM":
+        advice = "It holds a finished image. Export the scan's raw data, and convert that to ISMRMRD"
+        raise bad_request(path, "raw data", "a DICOM file", advice)
+
+
+def _start(path: Path) -> bytes:
+    """Nothing for a cfl, whose bare numbers may look like anything."""
+    if is_bart(path) or not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(2048)
 
 
 def holds_arrays(path: Path) -> bool:
@@ -140,7 +170,13 @@ def _bart(path: Path) -> Array:
     sides = [*map(int, lines[lines.index("# Dimensions") + 1].split()), *[1] * _BART_AXES][:_BART_AXES]
     if data.stat().st_size != 8 * math.prod(sides):
         raise bad_request(data, f"{8 * math.prod(sides):,} bytes, as its header says", f"{data.stat().st_size:,}")
-    plane = [side for side in sides[:3] if side > 1] if min(sides[:3]) == 1 < sides[2] else sides[:2]
+    if sides[0] == 3 < sides[1] and math.prod(sides[:3]) * sides[_BART_TIME] == math.prod(sides):
+        points = np.fromfile(data, "<c8").reshape(sides[_BART_TIME], sides[2], sides[1], 3)
+        if not points.imag.any():
+            if points[..., 2].any():
+                raise bad_request(path, "a 2D trajectory", "a kz, of 3D, which is not supported")
+            return points.real[..., 1::-1]
+    plane = sides[1:3] if sides[0] == 1 else sides[:3:2] if sides[1] == 1 < sides[2] else sides[:2]
     shape = (sides[_BART_TIME], sides[_BART_COILS], *[*plane, 1][1::-1])
     if math.prod(shape) != math.prod(sides):
         expected = "one slice and one set of maps, with coils along dimension 3 and time along 10"

@@ -1,9 +1,9 @@
-"""From a file's arrays to a stream: which operator they imply, and which way round their axes are."""
+"""From a file's arrays to streams: which operator they imply, and which way round their axes are."""
 
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,10 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request
+from sparsestream._operators.mri.spokes import Delays
+from sparsestream_cli._files.axes import are_spokes, evident_axes, in_order, named_axes
 from sparsestream_cli._files.containers import is_bart
+from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
 from sparsestream_cli._files.variables import Variables, find_variables
 from sparsestream_clients._instruments.stream import FrameFields, Stream
@@ -54,9 +57,91 @@ class _Arranged:
             yield frame
 
 
-def read_measurements(path: Path, reading: Reading) -> Stream:
+def read_measurements(path: Path, reading: Reading) -> list[Stream]:
+    """One stream, or one for each slice of k-space."""
     variables = find_variables(path, reading)
-    arranged = _oriented(path, variables, reading)
+    if _kind(variables) != "fourier":
+        reading.refuse(path, f"the {_kind(variables)} operator", "axes")
+        return [_stream(path, _oriented(path, variables, reading), variables, reading)]
+    slices = _kspace(path, variables, reading)
+    y, is_cartesian = slices[0].y, slices[0].trajectory is None
+    if is_cartesian and slices[0].rows is None and reading.axes is None and are_spokes(y[0]):
+        advice = "Pass their --trajectory. If they are Cartesian after all, name the --axes"
+        raise bad_request(path, "lines of k-space", "spokes, which all peak alike", advice)
+    each = f"{y.shape[2]:,} line(s) of {y.shape[3]:,} samples" if is_cartesian else f"{y[0, 0].size:,} samples"
+    found = f"{len(slices)} slice(s), {len(y):,} frame(s), {y.shape[1]} coil(s) and {each}"
+    note(f"{path.name}: k-space of shape {variables.arrays['measurements'].shape} is read as {found} (--axes).")
+    if not (is_cartesian or reading.no_gradient_delays):
+        slices = [_without_delays(path, each) for each in slices]
+    return [_stream(path, each, variables, reading) for each in slices]
+
+
+def _kspace(path: Path, variables: Variables, reading: Reading) -> list[_Arranged]:
+    arrays = variables.arrays
+    y, maps = arrays["measurements"], arrays.get("coil_maps")
+    if reading.axes is not None:
+        reading.refuse(path, "k-space whose --axes are named", "time_axis")
+        names: tuple[str, ...] | None = named_axes(reading.axes, y)
+    elif is_bart(path) or arrays.keys() & {"rows", "trajectory"}:
+        names = None
+    else:
+        names = evident_axes(y, None if maps is None else min(maps.shape) if maps.ndim == 3 else 1)
+    if names is None:
+        return [_oriented(path, variables, reading)]
+    if (
+        reading.time_axis
+        and "time" in names
+        and names.index("time") != (0 if reading.time_axis == "first" else y.ndim - 1)
+    ):
+        got = f"data that looks like {','.join(names)}"
+        raise bad_request(path, f"time as the {reading.time_axis} axis", got, "Name the --axes in place of --time-axis")
+
+    ordered = in_order(y, names)
+    shape, first_index = (
+        _shape(variables.settings.get("shape")),
+        _first_index(arrays, reading, path.suffix.lower() == ".mat"),
+    )
+    parts = {role: _beside(role, array, names, ordered.shape) for role, array in arrays.items()}
+    try:
+        return [
+            _arrange("fourier", shape, {role: each[k % len(each)] for role, each in parts.items()}, first_index)
+            for k in range(len(ordered))
+        ]
+    except _MisfitError as misfit:
+        raise bad_request(path, str(misfit), f"{_shapes(variables)}, with k-space as {','.join(names)}") from None
+
+
+def _beside(role: str, array: Array, names: tuple[str, ...], sides: tuple[int, ...]) -> Array:
+    """A part of the recording, with slices first. It has k-space's own order of axes, without those that it lacks."""
+    lacking = {"coil_maps": ["time"], "truth": ["coil"], "mask": ["coil"], "measurements": []}.get(role)
+    if lacking is None:
+        return array[None]
+    for left_out in [], lacking, [*lacking, "slice"], [*lacking, "slice", "time"], ["slice", "time", "coil"]:
+        if len(own := tuple(name for name in names if name not in left_out)) == array.ndim:
+            ordered = in_order(array, own)
+            fits = all(side in (1, whole) for side, whole in zip(ordered.shape[:3], sides[:3], strict=True))
+            if fits and not (role != "mask" and {*lacking} & {*own}):
+                return ordered[:, 0] if role == "coil_maps" else ordered[:, :, 0] if role == "truth" else ordered
+    return array[None]
+
+
+def _without_delays(path: Path, arranged: _Arranged) -> _Arranged:
+    if arranged.trajectory is None or arranged.y.ndim != 4:
+        return arranged
+    delays, sides = Delays(), np.array(arranged.shape)
+    frames = zip(arranged.y.swapaxes(1, 2), arranged.trajectory / sides, strict=True)
+    corrected = np.array([delays.corrected(list(zip(y, points, strict=True))) for y, points in frames]) * sides
+    if not delays.matrix.any():
+        return arranged
+    note(f"{path.name}: {delays}.")
+    return replace(arranged, trajectory=np.clip(corrected, -0.55 * sides, 0.55 * sides))
+
+
+def _shapes(variables: Variables) -> str:
+    return ", ".join(f"{name} {array.shape}" for name, array in variables.arrays.items())
+
+
+def _stream(path: Path, arranged: _Arranged, variables: Variables, reading: Reading) -> Stream:
     unused = [name for name, kind in _ONLY_FOR.items() if kind != arranged.kind]
     reading.refuse(path, f"the {arranged.kind} operator", *unused)
     operator: dict[str, Any] = {"kind": arranged.kind}
@@ -84,9 +169,9 @@ def _oriented(path: Path, variables: Variables, reading: Reading) -> _Arranged:
             fitting.append(_arrange(kind, shape, arrays, _first_index(arrays, reading, is_matlab)))
         except _MisfitError as misfit:
             misfits.append(misfit)
-    shapes = ", ".join(f"{name} {array.shape}" for name, array in variables.arrays.items())
+    shapes = _shapes(variables)
     if not fitting:
-        raise bad_request(path, str(misfits[0]), shapes)
+        raise bad_request(path, str(misfits[0]), shapes, "--axes names those of k-space" if kind == "fourier" else "")
     if len(fitting) == 2 and not np.array_equal(fitting[0].y, fitting[1].y, equal_nan=True):
         lopsided = kind == "select" and fitting[0].y.ndim == 2 and fitting[0].y.shape[1] > 20 * len(fitting[0].y)
         if is_matlab or lopsided:
@@ -175,8 +260,12 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
 def _off_the_grid(
     shape: tuple[int, ...] | None, y: Array, trajectory: Array, maps: Array | None, truth: Array | None
 ) -> _Arranged:
-    expected = "y as (frames, coils, ...), a trajectory as (frames, ..., 2) or (..., 2), and coil maps or a --shape"
+    expected = (
+        "y as (frames, coils, ...), a trajectory as (frames, ..., 2) or (..., 2) in cycles over the field of view"
+    )
     shape = shape or next((array.shape[-2:] for array in (maps, truth) if array is not None), None)
+    if shape is None and trajectory.shape[-1:] == (2,) and 2 < (reach := np.abs(trajectory).max()) < 2048:
+        shape = (2 * math.ceil(reach - 0.01),) * 2
     if shape is None or y.ndim < 3 or (truth is not None and truth.shape != (len(y), *shape)):
         raise _MisfitError(expected)
     trajectory = _spread(trajectory, (len(y), *y.shape[2:], 2), expected)

@@ -12,7 +12,7 @@ from sparsestream._server.settings import MrdReading
 TEXT_FLAGS = "header", "encoding", "separator", "decimal", "sheet"
 LAYOUT_FLAGS = "time_column", "node_column", "value_column", "dates", "step"
 _PARTS = "measurements", "matrix", "rows", "trajectory", "coil_maps", "truth"
-ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "shape", "time_axis", "first_index"
+ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "shape", "time_axis", "axes", "first_index"
 
 
 def _flag(purpose: str, **settings: Any) -> Any:
@@ -39,7 +39,7 @@ class Reading(MrdReading):
     step: Annotated[float | None, _flag("Tables: the time that one frame spans; seconds, for dates.", min=1e-9)] = None
     sheet: Annotated[str | None, _flag("Tables: the workbook's sheet.")] = None
 
-    measurements: Annotated[str | None, _part("the frames' y.")] = None
+    measurements: Annotated[str | None, _part("the frames' y; or an ISMRMRD file's group.")] = None
     matrix: Annotated[str | None, _part("the measurement matrix, or one for each frame.")] = None
     rows: Annotated[str | None, _part("which rows each frame measured.")] = None
     trajectory: Annotated[str | None, _part("each sample's (ky, kx).")] = None
@@ -50,6 +50,9 @@ class Reading(MrdReading):
     patterns: Annotated[str | None, _flag("Arrays: hadamard's signed, split or binary.")] = None
     shape: Annotated[str | None, _flag("Arrays: the signal's, such as 64x64.")] = None
     time_axis: Annotated[Literal["first", "last"] | None, _flag("Arrays: where the frames are counted.")] = None
+    axes: Annotated[str | None, _flag("Arrays: those of k-space, in order, such as line,readout,coil,slice,time.")] = (
+        None
+    )
     first_index: Annotated[int | None, _flag("Arrays: what the rows count from.", min=0, max=1)] = None
 
     basis: Annotated[str, Option(help="Where the signal is sparse: identity, dct, haar, db4, ...")] = "identity"

@@ -42,7 +42,9 @@ def write_output(path: Path, name: str, estimates: list[Array], recording: Recor
         if suffix in _MRD:
             recording.scan.write(path, estimates)
             return
-        frames = _of_slices(recording.scan.pictures(estimates), side_by_side=suffix not in SUFFIXES or suffix == ".cfl")
+        estimates = recording.scan.pictures(estimates)
+    if recording.table is None and (recording.scan or len(estimates) > 1):
+        frames = _of_slices(estimates, side_by_side=suffix not in SUFFIXES or suffix == ".cfl")
     if suffix == ".csv" and recording.table is not None:
         recording.table.write(path, estimates, keep_readings=name == "x")
     elif suffix == ".csv":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sparsestream._model.errors import bad_request
-from sparsestream_cli._files.containers import holds_arrays, raw_data_group
+from sparsestream_cli._files.containers import holds_arrays, is_mrd_stream, raw_data_groups, refuse_vendors_files
 from sparsestream_cli._files.measurements import read_measurements
 from sparsestream_cli._files.options import ARRAY_FLAGS, LAYOUT_FLAGS, TEXT_FLAGS, Reading
 from sparsestream_cli._files.tables.table import Quantity, Table, read_table
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 class Recording(NamedTuple):
     streams: list[Stream]
-    """One, or one for each of a table's quantities or a scan's slices."""
+    """One, or one for each of a table's quantities or the slices of k-space."""
     table: Table | None = None
     scan: "RawScan | None" = None
 
@@ -28,16 +28,18 @@ def read_recording(path: Path, reading: Reading) -> Recording:
     if not path.exists() and Path(f"{path}.cfl").exists():  # as BART names its files
         path = Path(f"{path}.cfl")
     try:
-        if (group := raw_data_group(path)) is not None:
+        refuse_vendors_files(path)
+        if (groups := raw_data_groups(path)) or is_mrd_stream(path):
             from sparsestream_cli._files.scanner import read_scan  # it needs an extra
 
-            reading.refuse(path, "an ISMRMRD file", *TEXT_FLAGS, *LAYOUT_FLAGS, *ARRAY_FLAGS, "missing")
-            scan = read_scan(path, group, reading)
+            unused = (flag for flag in ARRAY_FLAGS if flag != "measurements" or not groups)
+            reading.refuse(path, "an ISMRMRD file", *TEXT_FLAGS, *LAYOUT_FLAGS, *unused, "missing")
+            scan = read_scan(path, groups, reading.measurements, reading)
             return Recording(scan.streams(path.name, reading.basis), scan=scan)
         if (holds_arrays(path) or reading.matrix or reading.rows or reading.operator) and path.stat():
             has_text = not all(map(holds_arrays, [path, *filter(Path.is_file, reading.other_files)]))
             reading.refuse(path, "arrays", *LAYOUT_FLAGS, *(() if has_text else TEXT_FLAGS))
-            return Recording([read_measurements(path, reading)])
+            return Recording(read_measurements(path, reading))
         reading.refuse(path, "a sensor table (with no --matrix, --rows or --operator)", *ARRAY_FLAGS)
         table = read_table(path, reading)
     except OSError as error:

@@ -1,22 +1,25 @@
-"""ISMRMRD files: raw data in, images out. The header, which names the patient, is not copied."""
+"""ISMRMRD files, as HDF5 or as a saved stream: raw data in, images out. Nothing of the patient is copied."""
 
+import asyncio
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from sparsestream._model.arrays import Array
-from sparsestream._model.errors import SparseStreamError, bad_request
+from sparsestream._model.errors import SparseStreamError, bad_request, brief
 from sparsestream._model.limits import Limits
 from sparsestream._server.mrd.assembler import Assembler, ScanFrame, Series
 from sparsestream._server.mrd.header import Geometry, read_header
-from sparsestream._server.mrd.images import image_of, on_recon_grid
-from sparsestream._server.mrd.messages import Readout, ismrmrd, readout
+from sparsestream._server.mrd.images import Images, on_recon_grid
+from sparsestream._server.mrd.messages import Id, Readout, ismrmrd, read_body, readout
 from sparsestream._server.settings import MrdReading
 from sparsestream_cli._files.containers import check_total
+from sparsestream_cli._files.messages import note
 from sparsestream_clients._instruments.stream import Stream
 
 _AT_ONCE = 1024  # readouts
@@ -26,33 +29,45 @@ _AT_ONCE = 1024  # readouts
 class RawScan:
     geometry: Geometry
     series: dict[Series, list[ScanFrame]]
+    with_phase: bool
 
     def streams(self, name: str, basis: str) -> list[Stream]:
         return [_stream(f"{name}, {series.label}", series, frames, basis) for series, frames in self.series.items()]
 
     def pictures(self, estimates: list[Array]) -> list[Array]:
         """For each series, (frames, H, W) on the header's grid."""
-        return [np.array([picture for picture, _ in each]) for each in self._paired(estimates)]
+        return [
+            np.array([on_recon_grid(x, frame, self.geometry) for x, frame in each]) for each in self._paired(estimates)
+        ]
 
     def write(self, path: Path, estimates: list[Array]) -> None:
+        images = Images(self.geometry, self.with_phase)
         with ismrmrd.Dataset(str(path), "dataset") as dataset:
-            pairs = (pair for each in self._paired(estimates) for pair in each)
-            for index, (picture, frame) in enumerate(pairs, 1):
-                dataset.append_image("image_0", image_of(picture, frame, self.geometry, index))
+            dataset.write_xml_header(images.header())
+            for x, frame in (pair for each in self._paired(estimates) for pair in each):
+                for kind, image in enumerate(images.of(x, frame)):
+                    dataset.append_image(f"image_{kind}", image)
 
     def _paired(self, estimates: list[Array]) -> Iterator[list[tuple[Array, ScanFrame]]]:
         for own, frames in zip(estimates, self.series.values(), strict=True):
-            imaged = ((x, frame) for x, frame in zip(own, frames, strict=True) if frame.head is not None)
-            yield [(on_recon_grid(x, frame, self.geometry), frame) for x, frame in imaged]
+            yield [(x, frame) for x, frame in zip(own, frames, strict=True) if frame.head is not None]
 
 
-def read_scan(path: Path, group: str, reading: MrdReading) -> RawScan:
+class _Raw(NamedTuple):
+    header: bytes
+    readouts: list[Readout]
+    skipped: Counter[str]
+
+
+def read_scan(path: Path, groups: list[str], wanted: str | None, reading: MrdReading) -> RawScan:
+    """`groups` are those of an HDF5 file that hold acquisitions. With none, the file is a stream."""
     check_total(path, [path.stat().st_size])
     try:
-        with h5py.File(path, "r") as file:
-            assembler = Assembler(read_header(np.ravel(file[group]["xml"])[0]), reading, Limits())
-            frames = [frame for each in _readouts(file[group]["data"]) for frame in assembler.add(each)]
-        frames += assembler.finish()
+        raw = _from_hdf5(path, groups, wanted) if groups else asyncio.run(_from_stream(path))
+        assembler, frames = _assembled(raw, reading, trusts_flags=True)
+        if reading.mrd_readouts is None and _are_pieces(frames, assembler.geometry):
+            assembler, frames = _assembled(raw, reading, trusts_flags=False)
+            assembler.notes.warn("end flags come in the middle of frames, so the counters alone tell the frames apart")
     except SparseStreamError as error:
         raise SparseStreamError(error.code, f"{path}: {error}") from None
     except (OSError, LookupError, TypeError, ValueError) as error:
@@ -60,7 +75,68 @@ def read_scan(path: Path, group: str, reading: MrdReading) -> RawScan:
     imaged = sorted({frame.series for frame in frames if frame.head is not None}, key=lambda series: series.key)
     if not imaged:
         raise bad_request(path, "some image data", "only noise, calibration or navigators")
-    return RawScan(assembler.geometry, {each: [frame for frame in frames if frame.series is each] for each in imaged})
+    assembler.notes.skipped += raw.skipped
+    for line in assembler.notes.lines():
+        note(f"{path.name}: {line}.")
+    series = {each: [frame for frame in frames if frame.series is each] for each in imaged}
+    return RawScan(assembler.geometry, series, reading.mrd_phase)
+
+
+def _assembled(raw: _Raw, reading: MrdReading, trusts_flags: bool) -> tuple[Assembler, list[ScanFrame]]:
+    assembler = Assembler(read_header(raw.header), reading, Limits(), trusts_flags)
+    frames = [frame for each in raw.readouts for frame in assembler.add(each)]
+    return assembler, frames + assembler.finish()
+
+
+def _are_pieces(frames: list[ScanFrame], geometry: Geometry) -> bool:
+    """Whether flags have cut up what the counters call one frame, and the pieces have no line in common.
+
+    Spokes never repeat, so for them the counters must be seen to count.
+    """
+    pieces = defaultdict(list)
+    for frame in frames:
+        if frame.head is not None:
+            pieces[frame.series, frame.head.idx.repetition, frame.head.idx.phase].append(frame.lines)
+    counters_count = len({key[1:] for key in pieces}) > 1
+    cut = [each for each in pieces.values() if len(each) > 1]
+    are_disjoint = all(sum(len(set(lines)) for lines in each) == len(set().union(*each)) for each in cut)
+    return bool(cut) and are_disjoint and (counters_count or geometry.is_cartesian)
+
+
+def _from_hdf5(path: Path, groups: list[str], wanted: str | None) -> _Raw:
+    if wanted not in (None, *groups):
+        raise bad_request("--measurements", f"one of the groups {brief(groups)}", repr(wanted))
+    with h5py.File(path, "r") as file:
+        name = wanted or max(reversed(groups), key=lambda each: len(file[each]["data"]))
+        skipped = Counter(
+            {f"acquisition(s) of group {brief(other)} (--measurements)": len(file[other]["data"]) for other in groups}
+        )
+        del skipped[f"acquisition(s) of group {brief(name)} (--measurements)"]
+        skipped["waveform(s)"] = len(file[name].get("waveforms", ()))
+        return _Raw(np.ravel(file[name]["xml"])[0], list(_readouts(file[name]["data"])), skipped)
+
+
+async def _from_stream(path: Path) -> _Raw:
+    """Its messages are read as a socket's are. The close at its end may be missing."""
+    headers, readouts, skipped = [], [], Counter[str]()
+    with path.open("rb") as file:
+
+        async def read(count: int) -> bytes:
+            if len(data := file.read(count)) < count:
+                raise bad_request("stream", "whole messages", "a truncated one")
+            return data
+
+        while file.peek(1):
+            body = await read_body(number := int.from_bytes(await read(2), "little"), read)
+            if isinstance(body, Readout):
+                readouts.append(body)
+            elif number == Id.HEADER:
+                headers.append(body)
+            elif number == Id.WAVEFORM:
+                skipped["waveform(s)"] += 1
+    if len(headers) != 1:
+        raise bad_request("stream", "one header", len(headers), "Convert each measurement to a file of its own")
+    return _Raw(headers[0], readouts, skipped)
 
 
 def _readouts(records: Any) -> Iterator[Readout]:

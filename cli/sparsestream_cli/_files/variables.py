@@ -9,6 +9,7 @@ import numpy as np
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request, brief, flag_of
 from sparsestream_cli._files.containers import holds_arrays, is_bart, read_arrays
+from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
 from sparsestream_cli._files.tables.table import read_numbers
 
@@ -53,6 +54,11 @@ def find_variables(path: Path, reading: Reading) -> Variables:
         arrays["measurements"] = spare[0]
     if not (arrays.keys() & {"matrix", "rows"} or reading.operator or "operator" in short):
         _refuse_unnamed_matrix(path, arrays, held)
+    unused = [
+        name for name, array in numeric.items() if array.size > 4 and not any(array is each for each in arrays.values())
+    ]
+    if unused and "" not in unused:
+        note(f"{path.name}: {brief(unused)} not used. A flag such as --coil-maps or --truth gives an array its part.")
     settings = {}
     for name in "operator", "order", "patterns", "shape":
         if (stated := getattr(reading, name)) is not None:
@@ -142,7 +148,7 @@ def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path, reading:
         if not fitting:
             raise bad_request(other, f"one array, or one named {_NAMES[role][0]}", brief(list(arrays)))
         array = fitting[0]
-        if is_bart(other):  # drop the axes that this part does not have
+        if is_bart(other) and role != "trajectory":  # drop the axes that this part does not have
             array = np.squeeze(array, 1 if role == "truth" else 0) if 1 in array.shape[:2] else array
     if array.dtype.kind not in "biufc":
         raise bad_request(flag, "an array of numbers", f"one of {array.dtype}")

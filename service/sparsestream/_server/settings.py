@@ -43,15 +43,24 @@ class Storage:
         return 86_400 * (self.retention_days or float("inf"))
 
 
-Units = Literal["half", "pi", "cycles", "encoded"]
+Units = Literal[
+    "half", "pi", "cycles", "cycles-x", "cycles-y", "encoded", "1/m", "1/cm", "1/mm", "rad/m", "rad/cm", "rad/mm"
+]
 
 
 @dataclass(frozen=True)
 class MrdReading:
     mrd_units: Annotated[
-        Units | None, About("MRD: whether a trajectory reaches ±0.5, ±pi, or half the reconstructed or encoded matrix.")
+        Units | None, About("MRD: a trajectory's units. `half` reaches ±0.5; see the manual for the rest.")
     ] = None
     mrd_readouts: Annotated[int | None, About("MRD: end a frame after so many readouts.", 1)] = None
+    mrd_oversampling: Annotated[float | None, About("MRD: of a trajectory's readouts, if the header omits it.", 1)] = (
+        None
+    )
+    mrd_phase: Annotated[bool, About("MRD: give a phase image beside each magnitude.")] = False
+    no_gradient_delays: Annotated[bool, About("Radial scans: take the trajectory as it is, and correct no delays.")] = (
+        False
+    )
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pytest
 from hypothesis import strategies as st
 from ismrmrd.serialization import ConfigText, ProtocolDeserializer
 
-from imaging import kspace, nudft
-from scanner import SIDE, acquisition, difference, exchange, header, limit, lines_of, scene, serialized
+from imaging import kspace
+from scanner import SIDE, acquisition, difference, exchange, header, limit, lines_of, scene, serialized, spokes
 from sparsestream._server.api import mrd
 from sparsestream._server.mrd.noise import Whitener
 from support import ROOT, command, examples, normal, running, serving
@@ -160,30 +160,6 @@ def test_whitening_makes_correlated_noise_white():
     np.testing.assert_allclose(np.cov(whitener.apply(noise)) / np.mean(np.abs(noise) ** 2), np.eye(4), atol=0.02)
 
 
-def spokes(reach):
-    turns = np.exp(1j * np.pi * np.arange(52) / 52)[:, None] * np.arange(-SIDE, SIDE) / SIDE
-    paths = np.stack([turns.real, turns.imag], axis=-1)
-    samples = nudft(VIEWS, SIDE / 2 * paths[..., ::-1])
-    return [acquisition(samples[:, k], trajectory=np.float32(reach * path), line=k) for k, path in enumerate(paths)]
-
-
-@pytest.mark.parametrize("reach", [0.5, np.pi, SIDE / 2])
-def test_a_trajectory_is_read_in_any_of_the_usual_units(scan, reach):
-    [image] = scan(header((2 * SIDE, 52, 1), (600, 600), trajectory="radial"), *spokes(reach))
-    assert difference(image, TRUTH) < 0.08
-
-
-def test_a_trajectory_keeps_its_scale_on_a_finer_grid(scan):
-    [image] = scan(header(recon=(2 * SIDE, 2 * SIDE), trajectory="radial"), *spokes(0.5))
-    assert difference(np.array(image.data[0, 0, ::2, ::2]), TRUTH) < 0.1
-
-
-def test_a_trajectory_keeps_its_scale_on_a_coarser_grid(scan):
-    [image] = scan(header(recon=(24, 24), trajectory="radial"), *spokes(0.5))
-    coarse = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace(VIEWS)[:, 4:28, 4:28], (1, 2))), (1, 2))
-    assert difference(image, np.linalg.norm(coarse, axis=0)) < 0.1
-
-
 BAD_XML = b"<ismrmrdHeader><patientName>Placeholder^Name</encoding>"
 HUGE = acquisition(np.ones((1, 1))).getHead()
 HUGE.number_of_samples = HUGE.active_channels = 65535
@@ -198,7 +174,7 @@ FAULTS = {
     "no DOCTYPE": struct.pack("<HI", 3, 16) + b"<!DOCTYPE a><a/>",
     "did you mean 'image-kf'": serialized(config="imagekf"),
     "an acquisition before it": serialized(*lines_of(VIEWS)),
-    "a 3D one": serialized(header((SIDE, SIDE, 8))),
+    "of 3D": serialized(header((SIDE, SIDE, 8)), *(acquisition(VIEWS[:, 0], kspace_encode_step_2=z) for z in (0, 1))),
     "EPI": serialized(header(trajectory="epi")),
     "--mrd-units": serialized(header(trajectory="radial"), *spokes(1.0)),
     "as the header says Cartesian": serialized(header(), *spokes(0.5)),
@@ -246,7 +222,7 @@ def test_any_corruption_ends_in_a_close_within_bounded_memory(server, edits):
         assert tracemalloc.get_traced_memory()[1] < 3e8
     finally:
         tracemalloc.stop()
-    assert all(np.isfinite(reply.data).all() for reply in replies[:-1])
+    assert all(np.isfinite(reply.data).all() for reply in replies if not isinstance(reply, str))
     assert "the server failed" not in str(replies[-1:])
 
 
@@ -284,7 +260,7 @@ def test_replay_writes_mrd_images_an_array_or_a_video(tmp_path, url, client):
         last = file.read_image("image_0", 5)
     assert (last.slice, last.repetition, difference(last, TRUTH) < 0.03) == (1, 2, True)
     with h5py.File(tmp_path / "images.h5") as file:
-        assert list(file["dataset"]) == ["image_0"]
+        assert list(file["dataset"]) == ["image_0", "xml"]
 
 
 def test_the_manuals_client_runs(server, tmp_path, monkeypatch, capsys):

@@ -6,7 +6,6 @@ k-space is filled, the picture is the filter's last estimate, and a coil's image
 frame. So the picture and the maps are fitted alternately.
 """
 
-from sparsestream._operators.mri.espirit import KERNEL, eigenmaps
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from sparsestream._model.arrays import Array
+from sparsestream._operators.mri.espirit import KERNEL, eigenmaps
 from sparsestream._operators.mri.grid import FourierGrid, around_centre, centred
 from sparsestream._operators.mri.samples import Samples
 
@@ -104,7 +104,10 @@ def _fit_to_eigenmaps(guess: Array, measured: Array, brightness: Array, radius: 
     for axis, half in enumerate(np.minimum(radius, _WIDEST_RADIUS).astype(int), 1):
         centre = around_centre(centre, axis, 2 * half - 1)
     step = -(-np.array(brightness.shape) // _EIGENMAP_SIDE)
-    down, across = (np.linspace(0, side - 1, side // each).round().astype(int) for side, each in zip(brightness.shape, step, strict=True))
+    down, across = (
+        np.linspace(0, side - 1, side // each).round().astype(int)
+        for side, each in zip(brightness.shape, step, strict=True)
+    )
     coarse, brightness = guess[:, down][:, :, across], brightness[down][:, across]
     places = [(kept - side // 2) / side for kept, side in zip((down, across), guess.shape[1:], strict=True)]
     return _fit_splines(eigenmaps(centre, coarse, *places) * brightness, brightness)
@@ -137,7 +140,7 @@ def refined(calibration: Calibration, samples: Samples, grid: FourierGrid, pictu
     relative_residual = np.linalg.norm(residual) / np.linalg.norm(np.nan_to_num(readings))
     step = _REFINE_STEP / (1 + (relative_residual / _USUAL_RESIDUAL) ** 4)
     correction = scan.coil_pictures(residual)
-    # What all coils share is a change of the picture, such as the phase of flow or heat, which the maps must not take up.
+    # What all coils share is a change of the picture, such as the phase of flow, which the maps must not take up.
     correction -= grid.maps * np.sum(grid.maps.conj() * correction, axis=0)
     images = grid.maps * picture + float(step) * correction
     return calibration._replace(splines=_fit_splines(images, picture))

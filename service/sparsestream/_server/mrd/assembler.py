@@ -1,21 +1,32 @@
-"""Sorts a scan's readouts into series, and says when each frame is complete."""
+"""Sorts a scan's readouts into series, and gives each frame once it is complete."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsestream._model.errors import bad_request
 from sparsestream._model.limits import Limits
+from sparsestream._server.mrd.cartesian import Cartesian
+from sparsestream._server.mrd.framing import Framing, Time
 from sparsestream._server.mrd.header import Geometry
-from sparsestream._server.mrd.kspace import Cartesian, NonCartesian
 from sparsestream._server.mrd.messages import Readout, ismrmrd
 from sparsestream._server.mrd.noise import Whitener
+from sparsestream._server.mrd.notes import Notes
+from sparsestream._server.mrd.trajectories import NonCartesian
 from sparsestream._server.settings import MrdReading
 
-_NOT_IMAGE_DATA = 23, 24, 26, 27, 28, 29, 30, 31  # navigators, phase correction, feedback, dummy scans and the like
-_ENDS_A_FRAME = 8, 12, 14, 25  # last in slice, phase, repetition, measurement
+_NOT_IMAGE_DATA = {
+    23: "navigator(s)",
+    24: "readout(s) for phase correction",
+    26: "readout(s) for feedback",
+    27: "dummy scan(s)",
+    28: "readout(s) for feedback",
+    29: "readout(s) for surface-coil correction",
+    30: "readout(s) for phase stabilisation",
+    31: "readout(s) for phase stabilisation",
+}
 _CALIBRATION = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
 _COMPRESSED = 53, 54, 55, 56
 _MOST_SERIES = 256
@@ -32,12 +43,13 @@ class Series:
 
     key: Key
     channels: int
+    framing: Framing
+    number: int
+    """Its place among the series, in the order that they began."""
     kspace: Cartesian | NonCartesian | None = None
     """The layout of k-space, which is worked out from the first frame."""
-    open: dict[tuple[int, int], list[Readout]] = field(default_factory=dict)
-    """The readouts of each unfinished frame, by (repetition, phase)."""
-    has_reference: bool = False
-    segmented: bool = False
+    has_maps: bool = False
+    """Whether it has had a frame or a reference scan to learn its coil maps from."""
 
     @property
     def label(self) -> str:
@@ -56,111 +68,120 @@ class ScanFrame(NamedTuple):
     fields: dict[str, Any]
     head: Any
     """The header of its middle readout. None for a reference scan, which makes no image."""
+    lines: list[tuple[int, int, bool]]
+    """The `line` of each readout."""
 
 
 class Assembler:
-    def __init__(self, geometry: Geometry, reading: MrdReading, limits: Limits) -> None:
+    def __init__(self, geometry: Geometry, reading: MrdReading, limits: Limits, trusts_flags: bool = True) -> None:
         self.geometry = geometry
+        self.notes = Notes()
+        self._trusts_flags = trusts_flags
+        self._partition: int | None = None
         self._reading = reading
         self._limits = limits
         self._series: dict[Key, Series] = {}
         self._references: dict[int, list[Readout]] = {}
-        """Each slice's first reference scan, which its contrasts and sets share."""
+        """Each slice's first reference scan or full frame. Its contrasts and sets get their maps and phase from it."""
         self._whitener = Whitener()
         self._buffered_bytes = 0
 
     def add(self, readout: Readout) -> list[ScanFrame]:
         """The frames that this readout completes, or shows to have been complete."""
         head = readout.head
-        index = readout.head.idx
-        key = (index.slice, index.contrast, index.set)
-        frame_key = (index.repetition, index.phase)
-        unusable = _is_reference(readout) and head.encoding_space_ref not in self.geometry.reference_spaces
-        if unusable or readout.has(*_NOT_IMAGE_DATA):
+        if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+            _check(readout)
+            if not self._whitener.add_noise_scan(readout.data):
+                self.notes.skipped["noise scan(s) that came after the imaging began"] += 1
+            return []
+        if unused := self._why_unused(readout):
+            self.notes.skipped[unused] += 1
             return []
         _check(readout)
-        if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
-            self._whitener.add_noise_scan(readout.data)
-            return []
+        self._check_encoding(readout)
+        key = head.idx.slice, head.idx.contrast, head.idx.set
         series = self._series.get(key) or self._new_series(key, len(readout.data))
         if len(readout.data) != series.channels:
             raise bad_request("active_channels", f"{series.channels}, as before", len(readout.data))
-        ended = self._frames_ended_by(series, frame_key)
-        frames = [frame for other in ended for frame in self._close(series, other)]
+        frames = self._closed(series, series.framing.before(readout))
         self._buffered_bytes += _size(readout)
         if not self._limits.allows_message(self._buffered_bytes):
             advice = ". Its last readout needs a flag, or else --mrd-readouts"
             raise self._limits.refusal("message_mib", "a frame that does not end", advice)
-        readouts = series.open.setdefault(frame_key, [])
-        readouts.append(readout._replace(data=self._whitener.apply(readout.data)))
-        if _ends_with_flag(readouts) or len(readouts) == self._reading.mrd_readouts:
-            frames += self._close(series, frame_key)
-        return frames
+        ended = series.framing.after(readout._replace(data=self._whitener.apply(readout.data)))
+        return frames + self._closed(series, ended)
 
     def finish(self) -> list[ScanFrame]:
         """The frames that the scan's end completes."""
-        return [
-            frame for each in self._series.values() for time in sorted(each.open) for frame in self._close(each, time)
-        ]
+        frames = [frame for each in self._series.values() for frame in self._closed(each, sorted(each.framing.open))]
+        for series in self._series.values():
+            if isinstance(series.kspace, NonCartesian) and series.kspace.delays and series.kspace.delays.matrix.any():
+                self.notes.remarks.append(f"{series.label}: {series.kspace.delays}")
+        return frames
+
+    def _why_unused(self, readout: Readout) -> str | None:
+        if readout.is_reference and readout.head.encoding_space_ref not in self.geometry.reference_spaces:
+            return "reference line(s) of another field of view"
+        return next((what for flag, what in _NOT_IMAGE_DATA.items() if readout.has(flag)), None)
+
+    def _check_encoding(self, readout: Readout) -> None:
+        """A scan is 2D if its readouts are, whatever its header says of z."""
+        if readout.is_reference:
+            return
+        step = readout.head.idx.kspace_encode_step_2
+        self._partition = step if self._partition is None else self._partition
+        if step != self._partition:
+            raise bad_request(
+                "acquisition", "a 2D encoding", "a second kspace_encode_step_2, of 3D, which is not supported"
+            )
+        if readout.head.encoding_space_ref:
+            raise bad_request("acquisition", "the first encoding space", "another, which is not supported")
 
     def _new_series(self, key: Key, channels: int) -> Series:
         if len(self._series) == _MOST_SERIES:
             raise bad_request("scan", f"at most {_MOST_SERIES} slices, contrasts and sets", "more")
-        return self._series.setdefault(key, Series(key, channels, segmented=self.geometry.segmented))
+        framing = Framing(self.geometry, self.geometry.segmented, self._reading.mrd_readouts, self._trusts_flags)
+        return self._series.setdefault(key, Series(key, channels, framing, len(self._series)))
 
-    def _frames_ended_by(self, series: Series, now: tuple[int, int]) -> list[tuple[int, int]]:
-        """The open frames that end when a readout of the frame `now` arrives.
+    def _closed(self, series: Series, times: list[Time]) -> list[ScanFrame]:
+        return [frame for time in times for frame in self._close(series, series.framing.open.pop(time))]
 
-        None do in a segmented scan. That shows when a cardiac phase has lines on only one side of the centre.
-        """
-        others = [] if series.segmented else [time for time in series.open if time != now]
-        for time in others:
-            if self.geometry.is_cartesian and time[0] == now[0]:
-                steps = [each.head.idx.kspace_encode_step_1 for each in series.open[time]]
-                series.segmented = not min(steps) < self.geometry.centre_line <= max(steps)
-        return [] if series.segmented else others
-
-    def _close(self, series: Series, time: tuple[int, int]) -> Iterator[ScanFrame]:
+    def _close(self, series: Series, readouts: list[Readout]) -> Iterator[ScanFrame]:
         """Finish a frame. Calibration lines count as image data, unless they come from a separate reference scan."""
-        readouts = series.open.pop(time)
         self._buffered_bytes -= sum(map(_size, readouts))
-        imaging = [readout for readout in readouts if not _is_reference(readout)]
+        imaging = [readout for readout in readouts if not readout.is_reference]
         if series.kspace is None:
             first = imaging or readouts
             geometry = self.geometry
             if geometry.is_cartesian:
-                series.kspace = Cartesian(geometry, first, self._limits)
+                series.kspace = Cartesian(geometry, first, self._limits, self.notes)
             else:
-                series.kspace = NonCartesian(geometry, first, self._reading.mrd_units)
+                series.kspace = NonCartesian(geometry, first, self._reading, self.notes)
+        reference = []
         if self.geometry.separate_reference or not imaging:
-            if (reference := self._reference(series, readouts)) and len(reference[0].data) == series.channels > 1:
-                yield ScanFrame(series, series.kspace.fields(reference, True) | {"calibration": True}, None)
-            readouts = imaging
+            reference, readouts = [each for each in readouts if each.has(*_CALIBRATION)], imaging
+        if series.channels > 1 and (reference := self._reference(series, reference, readouts)):
+            yield ScanFrame(
+                series, series.kspace.fields(reference, reference[0].is_reference) | {"calibration": True}, None, []
+            )
         if readouts:
-            yield ScanFrame(series, series.kspace.fields(readouts), imaging[len(imaging) // 2].head)
+            lines = [each.line for each in readouts]
+            yield ScanFrame(series, series.kspace.fields(readouts), imaging[len(imaging) // 2].head, lines)
 
-    def _reference(self, series: Series, readouts: list[Readout]) -> list[Readout]:
-        """This frame's calibration lines. A series that has had none gets its slice's first reference scan."""
-        reference = [each for each in readouts if each.has(*_CALIBRATION)]
-        held = self._buffered_bytes + sum(map(_size, reference))
-        if reference and series.key[0] not in self._references and self._limits.allows_message(2 * held):
-            self._references[series.key[0]] = reference
+    def _reference(self, series: Series, own: list[Readout], readouts: list[Readout]) -> list[Readout]:
+        """What a series learns its maps from before this frame: its `own` reference scan, or at first its slice's."""
+        assert series.kspace is not None
+        shared = [] if series.has_maps else self._references.get(series.key[0], [])
+        source = own or (readouts if not series.has_maps and series.kspace.can_calibrate(readouts) else [])
+        held = self._buffered_bytes + sum(map(_size, source))
+        if source and series.key[0] not in self._references and self._limits.allows_message(2 * held):
+            self._references[series.key[0]] = source
             self._buffered_bytes = held
-        if not (reference or series.has_reference):
-            reference = self._references.get(series.key[0], [])
-        series.has_reference |= bool(reference)
+        reference = own or (shared if shared and len(shared[0].data) == series.channels else [])
+        if any(series.key[1:]) and not (series.has_maps or reference or self.geometry.separate_reference):
+            self.notes.warn("each contrast and set learns coil maps of its own, so their phases cannot be compared")
+        series.has_maps |= bool(reference or source) or not self.geometry.separate_reference
         return reference
-
-
-def _ends_with_flag(readouts: list[Readout]) -> bool:
-    """Whether the last readout ends the frame. Each average flags its own last line, so only the last one counts."""
-    last = readouts[-1]
-    return last.has(*_ENDS_A_FRAME) and all(each.head.idx.average <= last.head.idx.average for each in readouts)
-
-
-def _is_reference(readout: Readout) -> bool:
-    also_imaging = readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-    return readout.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) and not also_imaging
 
 
 def _size(readout: Readout) -> int:
@@ -176,9 +197,3 @@ def _check(readout: Readout) -> None:
         raise bad_request("acquisition", f"some samples of 1 to {_MOST_CHANNELS} channels", got)
     if not np.abs(readout.data.view(np.float32)).max() < 1e30:
         raise bad_request("acquisition", "finite samples", "NaN, or one past 1e30")
-    if readout.has(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
-        return
-    if head.idx.kspace_encode_step_2:
-        raise bad_request("acquisition", "a 2D encoding", "a kspace_encode_step_2, of 3D, which is not supported")
-    if head.encoding_space_ref and not _is_reference(readout):
-        raise bad_request("acquisition", "the first encoding space", "another, which is not supported")

@@ -25,16 +25,22 @@ class Geometry(NamedTuple):
     height: int
     """The number of lines in k-space: the encoded matrix's, or more if partial Fourier has left that too small."""
     centre_line: int
+    lines: range
+    """Their numbers, as far as the header gives them."""
     separate_reference: bool
     """Whether calibration lines come from a scan of their own, whose contrast may differ."""
     reference_spaces: frozenset[int]
     """The encoding spaces with usable calibration lines: the first, and for a separate scan any of the same FOV."""
     segmented: bool
     """Whether each cardiac phase is gathered over several heartbeats."""
+    last_segment: int
+    frequency_hz: int
+    """The scanner's proton frequency, which the header of any images must state."""
 
 
 def read_header(xml: bytes) -> Geometry:
-    if not (encodings := _parsed(xml).findall("{*}encoding")):
+    root = _parsed(xml)
+    if not (encodings := root.findall("{*}encoding")):
         raise bad_request("header", "an <encoding>", "none")
 
     def text(path: str, space: int = 0) -> str:
@@ -61,8 +67,6 @@ def read_header(xml: bytes) -> Geometry:
     def limit(name: str, default: float = 0) -> int:
         return int(number(f"encodingLimits/{name}", 0, 65535, default))
 
-    if number("encodedSpace/matrixSize/z", 0, 65535, 1) > 1 or limit("kspace_encoding_step_2/maximum"):
-        raise bad_request("header", "a 2D encoding", "a 3D one, which is not supported")
     if (trajectory := text("trajectory").lower()) == "epi":
         raise bad_request("header", "a Cartesian, radial or spiral trajectory", "EPI, which is not supported")
     if text("parallelImaging/multiband/multiband_factor") not in ("", "1"):
@@ -78,6 +82,7 @@ def read_header(xml: bytes) -> Geometry:
     last = limit("kspace_encoding_step_1/maximum", centre)
     separate = text("parallelImaging/calibrationMode") in ("separate", "external")
     spaces = range(len(encodings) if separate else 1)
+    frequency = (root.findtext("{*}experimentalConditions/{*}H1resonanceFrequency_Hz") or "").strip()
     return Geometry(
         encoded=encoded,
         recon=recon,
@@ -85,9 +90,12 @@ def read_header(xml: bytes) -> Geometry:
         is_cartesian=is_cartesian,
         height=side_for(lines, centre - first, last + 1 - centre),
         centre_line=centre,
+        lines=range(first, last + 1),
         separate_reference=separate,
         reference_spaces=frozenset(index for index in spaces if field(index) == field(0)),
         segmented=limit("phase/maximum") > 0 and limit("segment/maximum") > 0,
+        last_segment=limit("segment/maximum"),
+        frequency_hz=int(frequency) if re.fullmatch(r"[0-9]{1,12}", frequency) else 0,
     )
 
 

@@ -43,6 +43,30 @@ class Readout(NamedTuple):
         """Whether any of these flags is set. Flag N is bit N − 1."""
         return any(self.head.flags >> (flag - 1) & 1 for flag in flags)
 
+    @property
+    def is_reference(self) -> bool:
+        """Whether it is for calibration alone."""
+        also_imaging = self.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+        return self.has(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) and not also_imaging
+
+    @property
+    def time(self) -> tuple[int, int]:
+        return self.head.idx.repetition, self.head.idx.phase
+
+    @property
+    def line(self) -> tuple[int, int, bool]:
+        """What no two readouts of a frame should share."""
+        return self.head.idx.kspace_encode_step_1, self.head.idx.average, self.is_reference
+
+    @property
+    def valid(self) -> Array:
+        """A mask of the samples that are not discarded."""
+        count = self.data.shape[1]
+        valid = (np.arange(count) >= self.head.discard_pre) & (np.arange(count) < count - self.head.discard_post)
+        if not valid.any():
+            raise bad_request("acquisition", "some samples that are not discarded", f"none of {count}")
+        return np.asarray(valid)
+
 
 def readout(head: Any, trajectory: Any, data: Any) -> Readout:
     """A readout from an acquisition header and the two buffers that follow it."""

@@ -11,14 +11,15 @@ class Whitener:
         self._count = 0
         self._mix: Array | None = None
 
-    def add_noise_scan(self, noise: Array) -> None:
-        """Add to the noise covariance. Once imaging has begun this does nothing, as a series must keep one scale."""
+    def add_noise_scan(self, noise: Array) -> bool:
+        """Add to the noise covariance. False once imaging has begun, as a series must keep one scale."""
         if self._mix is None:
             if len(noise) != len(self._products):
                 self._products = np.zeros((len(noise),) * 2, complex)
                 self._count = 0
             self._products += noise.astype(complex) @ noise.conj().T
             self._count += noise.shape[1]
+        return self._mix is None
 
     def apply(self, data: Array) -> Array:
         """Whiten data of shape (channels, samples). The mean power of the noise is unchanged."""

@@ -11,8 +11,8 @@ from sparsestream._model.arrays import to_array
 from sparsestream._model.errors import SparseStreamError, bad_request, brief, suggestion
 from sparsestream._server.mrd.assembler import Assembler, ScanFrame, Series
 from sparsestream._server.mrd.header import read_header
-from sparsestream._server.mrd.images import image_of, on_recon_grid
-from sparsestream._server.mrd.messages import Id, Readout, image_message
+from sparsestream._server.mrd.images import Images
+from sparsestream._server.mrd.messages import Id, Readout, image_message, text_message
 from sparsestream._server.sessions.hub import Hub
 from sparsestream._server.sessions.session import Incoming
 from sparsestream._server.settings import MrdReading
@@ -31,10 +31,15 @@ class Scan:
         self._assembler: Assembler | None = None
         self._sessions: dict[Series, tuple[str, int]] = {}
         """Each series' session id and next seq."""
-        self.images = 0
+        self._images: Images | None = None
+        self._warned = 0
+
+    @property
+    def images(self) -> int:
+        return self._images.count if self._images else 0
 
     async def take(self, number: int, body: bytes | Readout) -> AsyncIterator[bytes]:
-        """Yields the image messages that this message completes."""
+        """Yields any new warnings, and the images that this message completes."""
         frames = []
         if isinstance(body, Readout):
             if self._assembler is None:
@@ -45,13 +50,17 @@ class Scan:
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER) and self._assembler is not None:
             raise bad_request("message", "data after the header", "another header or config")
         elif number == Id.HEADER:
-            self._assembler = Assembler(await self._hub.workers.run(read_header, body), self._reading, self._hub.limits)
+            geometry = await self._hub.workers.run(read_header, body)
+            self._assembler = Assembler(geometry, self._reading, self._hub.limits)
+            self._images = Images(geometry, self._reading.mrd_phase)
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT):
             self._algorithm = algorithm_of(body.decode(errors="replace"))
+        for warning in self._assembler.notes.warnings[self._warned :] if self._assembler else ():
+            self._warned += 1
+            yield text_message(f"WARNING {warning}")
         for frame in frames:
             reply = await self._answer(frame)
             if frame.head is not None:
-                self.images += 1
                 yield await self._hub.workers.run(self._image, reply, frame)
 
     async def _answer(self, frame: ScanFrame) -> dict[str, Any]:
@@ -80,11 +89,8 @@ class Scan:
         return reply
 
     def _image(self, reply: dict[str, Any], frame: ScanFrame) -> bytes:
-        assert self._assembler is not None
-        geometry = self._assembler.geometry
-        return image_message(
-            image_of(on_recon_grid(to_array(reply["x"]), frame, geometry), frame, geometry, self.images)
-        )
+        assert self._images is not None
+        return b"".join(map(image_message, self._images.of(to_array(reply["x"]), frame)))
 
 
 def algorithm_of(config: str) -> str:
