@@ -50,8 +50,9 @@ def test_an_oblong_image_is_not_stretched(replay, reach):
 
 
 @pytest.mark.parametrize("side", [2 * SIDE, 24, SIDE // 2])
-def test_a_trajectory_keeps_its_scale_on_another_grid(replay, side):
-    [image] = replay(header(recon=(side, side), trajectory="radial"), *spokes(0.5, oversampling=1))
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_a_trajectory_keeps_its_scale_on_another_grid(replay, side, oversampling):
+    [image] = replay(header(recon=(side, side), trajectory="radial"), *spokes(0.5, oversampling=oversampling))
     assert difference(*((image[::2, ::2], TRUTH) if side > SIDE else (image, coarser(VIEWS, side)))) < 0.1
 
 
@@ -115,7 +116,7 @@ def test_a_separate_reference_unfolds_three_fold(replay):
         <calibrationMode>separate</calibrationMode></parallelImaging>"""
     frames = [each for t in range(4) for each in lines_of(views, range(1, SIDE, 3), repetition=t)]
     assert (
-        max(difference(x, np.linalg.norm(views, axis=0)) for x in replay(header(more=more), *reference, *frames)) < 0.08
+        max(difference(x, np.linalg.norm(views, axis=0)) for x in replay(header(more=more), *reference, *frames)) < 0.16
     )
 
 

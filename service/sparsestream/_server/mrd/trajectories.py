@@ -73,7 +73,8 @@ def _finer_by(geometry: Geometry, spokes: list[Spoke], oversampling: float | Non
         return stated
     if not spokes:  # a spiral's header often counts its samples
         return 1
-    filled = 2 * stated * float(np.median([each.reach for each in spokes[:16]]))  # of the image, if it is oversampled
+    pixels = [4 * each.reach * max(each.centre, each.y.shape[1] - each.centre) for each in spokes[:16]]
+    filled = float(np.median(pixels)) / max(geometry.recon.matrix)  # by the body, if the image has the spokes' pixels
     if filled > 1.2:
         notes.warn(
             "the body fills the readouts, so they are finer than the image, and not oversampled (--mrd-oversampling)"
