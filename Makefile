@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling pins kernels
+.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling bench-ablation pins kernels
 
 demo: $(READY)
 	$(BIN)/sparsestream demo $(ARGS)
@@ -34,6 +34,9 @@ bench-service: $(READY)
 
 bench-scaling: $(READY)
 	$(BIN)/python benchmarks/scaling.py $(ARGS)
+
+bench-ablation: $(READY)
+	$(BIN)/python benchmarks/ablation.py $(ARGS)
 
 pins: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
