@@ -167,6 +167,13 @@ def test_a_stuck_sensor_is_named_and_not_followed_until_it_moves_again():
     assert np.abs(estimates.x - x)[403:].max() < 0.3
 
 
+@pytest.mark.parametrize("value", [0, 85, -127])
+def test_a_sensor_that_fails_to_a_round_value_is_named(value):
+    _, y = daily()
+    y[400:, 2] = value
+    assert [each["code"] for each in run(y).warnings[-1]] == ["stuck_sensor"]
+
+
 def test_a_sensor_at_its_limit_or_with_coarse_steps_is_not_called_stuck():
     _, y = daily()
     y[:, 0], y[:, 1], y[:, 2] = np.minimum(5 * y[:, 0], 105), y[:, 1].round(), np.maximum(y[:, 2] - 20, 0)

@@ -165,6 +165,13 @@ def test_frames_come_out_whole_once_and_in_order_however_their_ends_are_flagged(
     np.testing.assert_allclose(images, [TRUTH * (1 + t) for t in range(3)], atol=0.1 * TRUTH.max())
 
 
+@pytest.mark.parametrize("rows", [[16, 15, 17, 16, *range(15), *range(18, SIDE)], range(SIDE)], ids=["centre", "plain"])
+def test_unmarked_frames_outlast_a_revisited_centre_and_segments_that_never_come(replay, rows):
+    readouts = [e for views in scenes(3) for e in lines_of(views, rows, last=())]
+    images = np.abs(replay(header(limits=limit("segment", 0, 3, 0)), *readouts))
+    np.testing.assert_allclose(images, [TRUTH * (1 + t) for t in range(3)], atol=0.1 * TRUTH.max())
+
+
 def test_a_scan_is_2d_whatever_its_header_says_and_what_is_skipped_is_named(replay, caplog):
     noise = acquisition(normal(np.random.default_rng(0), (4, 64), True), [19, 29])
     opening = header((SIDE, SIDE, 2)), noise, acquisition(VIEWS[:, 0], [23])

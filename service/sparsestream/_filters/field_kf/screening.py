@@ -32,6 +32,8 @@ class Screen(NamedTuple):
     """How many wild readings it has just sent."""
     doubt: Array
     """The variance that stands for the chance that a reading which was not believed was right."""
+    fell: Array
+    """Whether the value that it now holds began as junk."""
     run: Array
     """How often it has just repeated itself while other nodes changed."""
     longest_run: Array
@@ -45,7 +47,9 @@ class Screen(NamedTuple):
 
     @classmethod
     def blank(cls, n: int) -> "Screen":
-        return cls(*np.full((2, n), np.nan), *np.zeros((6, n)))
+        unknown = np.full(n, np.nan)
+        none = np.zeros(n)
+        return cls(unknown, unknown, none, none, none > 0, none, none, none, none)
 
     def judge(self, y: Array, predicted: Array, variance: Array, nodes: Nodes) -> tuple["Screen", Verdict]:
         """`y` is NaN for the nodes that are silent."""
@@ -75,6 +79,7 @@ class Screen(NamedTuple):
             previous=np.where(read, y, self.previous),
             strikes=strikes,
             doubt=doubt,
+            fell=np.where(read & (y != self.previous), junk, self.fell),
             record=float(record),
             confirmed=confirmed,
             before_leap=np.where(read, np.where(strikes == 1, predicted, np.nan), self.before_leap),
@@ -94,7 +99,7 @@ class Screen(NamedTuple):
         if stuck.any():
             chance = (screen.repeats + 1) / (screen.repeats + screen.changes + 1)
             at_a_limit = (y == 0) | ((y == np.round(y)) & ((y <= nodes.low) | (y >= nodes.high)))  # as a full car park
-            stuck &= (-screen.run * np.log(chance) > h.STUCK_EVIDENCE) & ~at_a_limit
+            stuck &= (-screen.run * np.log(chance) > h.STUCK_EVIDENCE) & (self.fell | ~at_a_limit)
         return screen, stuck
 
 

@@ -59,4 +59,5 @@ class Framing:
         readouts = self.open.get(readout.time)
         if not readouts or self.count or not self.geometry.is_cartesian or readouts[0].line != readout.line:
             return False
-        return not readout.is_reference and self._may_be_whole(readouts)
+        revisits_centre = readout.line[0] == self.geometry.centre_line and len(readouts) < self.geometry.height / 2
+        return not (readout.is_reference or revisits_centre or self._is_one_sided(readouts))
