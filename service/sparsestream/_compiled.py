@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from sparsestream._kernel_cache import KernelCache
@@ -14,15 +16,42 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 KERNELS: list[Any] = []
 
 
+class _WithoutUnrolling(Compiler):  # type: ignore[misc]
+    """Unrolling takes LLVM a third of all compiling, and gains our loops nothing. numba has no option against it."""
+
+    def compile_extra(self, function: Any) -> Any:
+        usual = binding.create_pipeline_tuning_options
+
+        def tuning(*args: Any, **kwargs: Any) -> Any:
+            options = usual(*args, **kwargs)
+            options.loop_unrolling = options.loop_interleaving = False
+            return options
+
+        binding.create_pipeline_tuning_options = tuning  # numba compiles one function at a time
+        try:
+            return super().compile_extra(function)
+        finally:
+            binding.create_pipeline_tuning_options = usual
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run without the GIL.
 
     Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning. Every call between kernels
     is inlined. Otherwise callers share whichever optimised copy was loaded first, and results differ in their last bit
     from one process to the next.
+
+    Plain loops compile several times as fast as NumPy's functions do in a kernel, and a kernel is compiled again inside
+    each one that calls it. Both count towards the wait for a first estimate.
     """
-    fastmath = {"reassoc", "contract", "nsz"}
-    compiled = numba.njit(nogil=True, forceinline=True, error_model="numpy", fastmath=fastmath)(function)
+    compiled = numba.njit(
+        nogil=True,
+        forceinline=True,
+        error_model="numpy",
+        fastmath={"reassoc", "contract", "nsz"},
+        no_cfunc_wrapper=True,
+        pipeline_class=_WithoutUnrolling,
+    )(function)
     with contextlib.suppress(RuntimeError):  # with nowhere to keep it, it is compiled at each start
         compiled._cache = KernelCache(function)
     KERNELS.append(compiled)
@@ -32,11 +61,6 @@ def kernel(function: Function) -> Function:
 def cache_folder() -> str | None:
     """One of the cache's folders, the same in every process. None if there is no cache."""
     return min((each.stats.cache_path for each in KERNELS if each.stats.cache_path), default=None)
-
-
-def any_compiled() -> bool:
-    """Whether this process has needed a kernel that the cache did not hold."""
-    return any(each.stats.cache_misses for each in KERNELS)
 
 
 @register_jitable  # type: ignore[untyped-decorator]

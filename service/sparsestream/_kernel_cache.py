@@ -3,11 +3,14 @@
 import contextlib
 import functools
 import hashlib
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numba
 from filelock import FileLock
+from llvmlite import binding
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _SOURCES = "_compiled.py", "_filters/**/*.py", "_operators/**/*.py", "_solvers/**/*.py"
@@ -42,6 +45,12 @@ def taking_turns(folder: str | None, purpose: str) -> Iterator[None]:
             with contextlib.suppress(OSError, NotImplementedError):
                 held.enter_context(FileLock(Path(folder, f"{purpose}.lock")))
         yield
+
+
+def full_mark(folder: str) -> Path:
+    """A file that exists once the cache holds every kernel, for these sources, tools and processor."""
+    made_by = _digest_of_sources(), sys.version, numba.__version__, binding.get_host_cpu_features().flatten()
+    return Path(folder, f"full.{hashlib.sha256(repr(made_by).encode()).hexdigest()[:12]}")
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from sparsestream_cli._commands.options import spread
 if TYPE_CHECKING:
     from sparsestream._server.api.server import Server
 
-LOADING = "Loading the filters. The first start compiles them, which takes about a minute."
+LOADING = "After an install, the first session of each kind takes a few seconds to compile."
 
 
 @spread

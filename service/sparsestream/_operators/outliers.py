@@ -22,5 +22,9 @@ def wild_readings(a: Matrix, y: Array) -> tuple[Array, float]:
 @kernel
 def _has_a_peak(y: Array) -> bool:
     """A quick test that nearly every frame fails, and none with a wild reading."""
-    size = np.sqrt(abs2(y))
-    return bool(size.max() > 6 * size.mean())
+    largest = total = 0.0
+    for reading in y:
+        size = np.sqrt(abs2(reading))
+        largest = max(largest, size)
+        total += size
+    return largest * len(y) > 6 * total

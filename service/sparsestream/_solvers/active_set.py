@@ -1,7 +1,6 @@
 """Expectation propagation on the few coefficients that are plausibly on, with one look at the rest.
 
-This is the whole work of a frame that holds no surprise, so it is compiled in one piece.
-Component 0 of the prior must be the spike at zero.
+This is the whole work of a frame that holds no surprise. Component 0 of the prior must be the spike at zero.
 """
 
 import numpy as np
@@ -21,50 +20,58 @@ _MOST_NEWCOMERS = 3
 
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit | None:
     """None if the plausible coefficients are too many, keep changing, or do not settle."""
-    fit = _fit(*prior, a.matrix, a.column_energy, y, noise, log_weight(y.dtype))
-    return fit and Fit._make(fit)
-
-
-@kernel
-def _fit(
-    weight: Array, centre: Array, spread: Array, a: Array, column_energy: Array, y: Array, noise: float, w: float
-) -> tuple[Array, Array, Array, Array, Array, float, float, float] | None:
-    chosen = np.flatnonzero(weight[0] < 1 - _PLAUSIBLE)
+    w = log_weight(y.dtype)
+    chosen = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0]
     for _ in range(_LOOKS):
         if 0.8 * len(y) < len(chosen) < a.shape[1]:
             break
-        settled, seen, blur, residual, misfit, freedom, log_evidence = _settle(
-            a[:, chosen].copy(), y, chosen, weight, centre, spread, noise, w
+        columns = a.columns(chosen)
+        settled, chosen_seen, chosen_blur, residual, misfit, freedom, log_evidence = _settle(
+            columns, columns.conj().T.dot(columns), y, chosen, *prior, noise, w
         )
         if not settled:
             break
-        backprojected = np.conj(np.conj(residual) @ a)
-        posterior, mean, variance, all_seen, all_blur, gain, newcomers = _look_at_rest(
-            chosen, seen, blur, backprojected, column_energy, freedom / len(y), weight, centre, spread, noise, w
+        posterior, mean, variance, seen, blur, gain, is_new, count = _look_at_rest(
+            chosen, chosen_seen, chosen_blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
         )
-        if not len(newcomers):
-            return posterior, mean, variance, all_seen, all_blur, misfit, freedom, log_evidence + gain
-        if len(newcomers) > _MOST_NEWCOMERS:  # one large error makes many columns look plausible
-            strongest = np.argmax(abs2(all_seen[newcomers]) / all_blur[newcomers])
-            newcomers = newcomers[strongest : strongest + 1]
+        if not count:
+            return Fit(posterior, mean, variance, seen, blur, misfit, freedom, log_evidence + gain)
+        newcomers = np.flatnonzero(is_new)
+        if count > _MOST_NEWCOMERS:  # one large error makes many columns look plausible
+            newcomers = newcomers[[np.argmax(abs2(seen[newcomers]) / blur[newcomers])]]
         chosen = np.concatenate((chosen, newcomers))
     return None
 
 
 @kernel
 def _settle(
-    a: Array, y: Array, chosen: Array, weight: Array, centre: Array, spread: Array, noise: float, w: float
+    a: Array,
+    gram: Array,
+    y: Array,
+    chosen: Array,
+    all_weight: Array,
+    all_centre: Array,
+    all_spread: Array,
+    noise: float,
+    w: float,
 ) -> tuple[bool, Array, Array, Array, float, float, float]:
-    weight, centre, spread = (
-        weight[:, chosen].copy(),
-        centre[:, :, chosen].copy(),
-        spread[:, :, chosen].copy(),
-    )
-    site_mean, site_variance = centre[0].copy(), spread[0].copy()
-    for i in range(len(chosen)):  # starting at the likeliest slab, most frames need one sweep
-        slab = 1 + weight[1:, i].argmax()
-        site_mean[0, i], site_variance[0, i] = centre[slab, 0, i], max(spread[slab, 0, i], 1e-150)
-    gram = np.conj(a).T @ a if len(chosen) else np.zeros((0, 0), a.dtype)
+    """Sweeps over the chosen coefficients, whose columns are `a`, until their sites stop moving."""
+    components, n = len(all_weight), len(chosen)
+    weight = np.empty((components, n))
+    centre = np.empty((components, 1, n), y.dtype)
+    spread = np.empty((components, 1, n))
+    site_mean = np.empty((1, n), y.dtype)
+    site_variance = np.empty((1, n))
+    for i in range(n):
+        slab = 1  # starting at the likeliest one, most frames need one sweep
+        for c in range(components):
+            weight[c, i] = all_weight[c, chosen[i]]
+            centre[c, 0, i] = all_centre[c, 0, chosen[i]]
+            spread[c, 0, i] = all_spread[c, 0, chosen[i]]
+            if c > 1 and weight[c, i] > weight[slab, i]:
+                slab = c
+        site_mean[0, i] = centre[slab, 0, i]
+        site_variance[0, i] = max(spread[slab, 0, i], 1e-150)
     for _ in range(_SWEEPS):
         white = invert_lower(cholesky(narrow_precision(gram, site_variance[0], noise)))
         centres, widths, residual, freedom, cost = narrow_cavities(white, a, y, site_mean[0], site_variance[0], noise)
@@ -74,7 +81,10 @@ def _settle(
         site_mean, site_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, variance)
         if mismatch <= SETTLED:
             break
-    return mismatch <= SETTLED, seen, blur, residual, abs2(residual).sum(), max(freedom, 1e-9), evidence
+    misfit = 0.0
+    for value in residual:
+        misfit += abs2(value)
+    return mismatch <= SETTLED, centres, widths, residual, misfit, max(freedom, 1e-9), evidence
 
 
 @kernel
@@ -90,28 +100,30 @@ def _look_at_rest(
     spread: Array,
     noise: float,
     w: float,
-) -> tuple[Array, Array, Array, Array, Array, float, Array]:
-    """Every marginal, the log evidence that the rest add, and those of them that now look plausible.
+) -> tuple[Array, Array, Array, Array, Array, float, Array, int]:
+    """Every marginal, the log evidence that the rest add, and a mask and count of those that now look plausible.
 
     Each column is taken to have the same `share` of its energy outside the chosen ones' span.
     """
-    unexplained = share * column_energy + 1e-200
-    seen, blur, rest = backprojected / unexplained, noise / unexplained, np.ones(len(backprojected), np.bool_)
-    for k, i in enumerate(chosen):
-        seen[i], blur[i], rest[i] = chosen_seen[0, k], chosen_blur[0, k], False
-    view = seen.reshape(1, -1), blur.reshape(1, -1)
-    posterior, mean, variance, _ = marginals(weight, centre, spread, *view, w, np.False_)
+    n = len(backprojected)
+    seen = np.empty((1, n), backprojected.dtype)
+    blur = np.empty((1, n))
+    is_new = np.empty(n, np.bool_)
+    for i in range(n):
+        inverse = 1 / (share * column_energy[i] + 1e-200)
+        seen[0, i] = backprojected[i] * inverse
+        blur[0, i] = noise * inverse
+        is_new[i] = True
+    for k in range(len(chosen)):
+        seen[0, chosen[k]] = chosen_seen[k]
+        blur[0, chosen[k]] = chosen_blur[k]
+        is_new[chosen[k]] = False
+    posterior, mean, variance, _ = marginals(weight, centre, spread, seen, blur, w, np.False_)
     odds = 1.0
-    for i in range(len(rest)):
-        if rest[i] and posterior[0, i] > 1 - _PLAUSIBLE:
+    count = 0
+    for i in range(n):
+        if is_new[i] and posterior[0, i] > 1 - _PLAUSIBLE:
             odds *= weight[0, i] / posterior[0, i]
-            rest[i] = False
-    return (
-        posterior,
-        mean[0],
-        variance[0],
-        seen,
-        blur,
-        np.log(min(max(odds, 1e-300), 1e300)),
-        np.flatnonzero(rest),
-    )
+            is_new[i] = False
+        count += is_new[i]
+    return posterior, mean[0], variance[0], seen[0], blur[0], np.log(min(max(odds, 1e-300), 1e300)), is_new, count

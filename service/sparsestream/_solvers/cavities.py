@@ -110,8 +110,10 @@ class Isotropic(Solver):
 
 @kernel
 def narrow_precision(gram: Array, site_variance: Array, noise: float) -> Array:
-    precision = gram * (1 / noise)
+    precision = np.empty_like(gram)
     for i in range(len(gram)):
+        for j in range(len(gram)):
+            precision[i, j] = gram[i, j] * (1 / noise)
         precision[i, i] += 1 / site_variance[i]
     return precision
 
@@ -121,15 +123,19 @@ def narrow_cavities(
     white: Array, a: Array, y: Array, site_mean: Array, site_variance: Array, noise: float
 ) -> tuple[Array, Array, Array, float, float]:
     m, n = a.shape
-    residual, pull = y.copy(), np.zeros_like(site_mean)
+    residual = y.copy()
+    backprojected = np.zeros(n, y.dtype)
     for row in range(m):
         for i in range(n):
             residual[row] -= a[row, i] * site_mean[i]
         for i in range(n):
-            pull[i] += np.conj(a[row, i]) * residual[row]
-    shift, posterior = np.zeros_like(site_mean), np.zeros(n)
+            backprojected[i] += np.conj(a[row, i]) * residual[row]
+    shift = np.zeros(n, y.dtype)
+    posterior = np.zeros(n)
     for k in range(n):
-        along = np.sum(white[k] * pull) * (1 / noise)
+        along = 0.0
+        for i in range(k + 1):
+            along += white[k, i] * backprojected[i] * (1 / noise)
         for i in range(k + 1):
             shift[i] += np.conj(white[k, i]) * along
             posterior[i] += abs2(white[k, i])

@@ -45,17 +45,9 @@ class Fit(NamedTuple):
         )
 
 
-@kernel
 def moments(weight: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
-    components, views, n = centre.shape
-    mean, variance = np.zeros((views, n), centre.dtype), np.zeros((views, n))
-    for v in range(views):
-        for i in range(n):
-            for c in range(components):
-                mean[v, i] += weight[c, i] * centre[c, v, i]
-            for c in range(components):
-                variance[v, i] += weight[c, i] * (spread[c, v, i] + abs2(centre[c, v, i] - mean[v, i]))
-    return mean, variance
+    mean = np.sum(weight[:, None] * centre, axis=0)
+    return mean, np.sum(weight[:, None] * (spread + abs2(centre - mean)), axis=0)
 
 
 @kernel
@@ -68,13 +60,17 @@ def marginals(
     NumPy's, as numba would compile all this again for each of Python's.
     """
     components, views, n = centre.shape
-    pull, cost, posterior = np.empty(centre.shape), np.zeros((components, n)), weight.copy()
-    least, total = np.full(n, np.inf), np.zeros(n)
+    shrinkage = np.empty((components, views, n))
+    cost = np.zeros((components, n))
+    posterior = weight.copy()
+    least = np.empty(n)
+    total = np.zeros(n)
+    least[:] = np.inf
     for c in range(components):
         for v in range(views):
             for i in range(n):
                 inverse = 1 / (spread[c, v, i] + blur[v, i])
-                pull[c, v, i] = share = blur[v, i] * inverse
+                shrinkage[c, v, i] = share = blur[v, i] * inverse
                 cost[c, i] += log_weight * abs2(seen[v, i] - centre[c, v, i]) * inverse
                 posterior[c, i] *= share if log_weight == 1 else np.sqrt(share)
         for i in range(n):
@@ -84,17 +80,22 @@ def marginals(
             if cost[c, i] > least[i]:
                 posterior[c, i] *= np.exp(least[i] - cost[c, i]) if cost[c, i] < least[i] + _NEGLIGIBLE else 0.0
             total[i] += posterior[c, i]
-    mean, variance = np.zeros((views, n), seen.dtype), np.zeros((views, n))
+    mean = np.zeros((views, n), seen.dtype)
+    variance = np.zeros((views, n))
     for c in range(components):
         for i in range(n):
             posterior[c, i] /= total[i]
+    log_evidence = 0.0
     for v in range(views):
         for c in range(components):
             for i in range(n):
-                mean[v, i] += posterior[c, i] * (pull[c, v, i] * centre[c, v, i] + (1 - pull[c, v, i]) * seen[v, i])
+                share = shrinkage[c, v, i]
+                mean[v, i] += posterior[c, i] * (share * centre[c, v, i] + (1 - share) * seen[v, i])
         for c in range(components):
             for i in range(n):
-                apart = pull[c, v, i] * centre[c, v, i] + (1 - pull[c, v, i]) * seen[v, i] - mean[v, i]
-                variance[v, i] += posterior[c, i] * (abs2(apart) + pull[c, v, i] * spread[c, v, i])
-    log_evidence = np.log(total).sum() - least.sum() - log_weight * np.log(blur).sum() if with_evidence else 0.0
+                share = shrinkage[c, v, i]
+                apart = share * centre[c, v, i] + (1 - share) * seen[v, i] - mean[v, i]
+                variance[v, i] += posterior[c, i] * (abs2(apart) + share * spread[c, v, i])
+        for i in range(n if with_evidence else 0):
+            log_evidence += (0.0 if v else np.log(total[i]) - least[i]) - log_weight * np.log(blur[v, i])
     return posterior, mean, variance, log_evidence

@@ -81,7 +81,9 @@ def _counter(limits: Limits | None, reserve: Callable[[int], None] | None) -> pi
 def _is_deeper(value: object, levels: int) -> bool:
     """Of a list it follows only the first item: arrays are regular, and any other list is refused later."""
     inner = value.values() if type(value) is dict else value[:1] if type(value) is list else None
-    return inner is not None and (not levels or any(_is_deeper(each, levels - 1) for each in inner))
+    if inner is None or not levels:
+        return inner is not None
+    return any(_is_deeper(each, levels - 1) for each in inner if type(each) in (dict, list))
 
 
 def _for_json(value: object) -> object:

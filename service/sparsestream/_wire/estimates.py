@@ -7,6 +7,8 @@ from sparsestream._model.arrays import Array, to_array
 from sparsestream._model.estimate import Estimate
 
 ARRAYS = ("x", "support", "std")
+RESEND_WINDOW = 8
+"""How many of its last frames a session answers again."""
 
 
 def to_message(estimate: Estimate, outputs: Collection[str], truth: Array | None = None) -> dict[str, Any]:

@@ -173,4 +173,8 @@ def _is_undetermined(belief: Belief, window: Window) -> bool:
 
 @kernel
 def _in_frame_units(variance: Array, mean: Array, unit: Array) -> tuple[float, float]:
-    return np.sum(variance / unit), np.sum(abs2(mean) / unit)
+    error = signal = 0.0
+    for i in range(len(unit)):
+        error += variance[i] / unit[i]
+        signal += abs2(mean[i]) / unit[i]
+    return error, signal

@@ -30,6 +30,7 @@ from sparsestream._solvers.mixture import Fit, Mixture
 OFF, STAYS, BORN, LEAPS = range(4)
 _SETTLING = 16  # frames
 _NEGLIGIBLE = 1e-3  # probability
+_NO_ROWS = np.empty(0, np.intp)
 
 
 class Track(NamedTuple):
@@ -95,8 +96,8 @@ def predict(track: Track, steps: float, problem: Problem) -> Track:
 
 
 def belief(track: Track) -> Belief:
-    mean, variance, support = _summary(track.inclusion, track.mean, track.variance, track.steps.variance, track.drift)
-    return Belief(mean, support, variance)
+    mean, variance = _summary(track.inclusion, track.mean, track.variance, track.steps.variance, track.drift)
+    return Belief(mean, (track.inclusion > 0.5).nonzero()[0], variance)
 
 
 def update(track: Track, frame: Frame, context: Context, sweeps: int = h.TRACKING_SWEEPS) -> Outcome:
@@ -230,17 +231,25 @@ def _outcome(track: Track, fit: Fit, frame: Frame, context: Context, is_routine:
 def readings_of(frame: Frame, mean: Array, off: Array, expected: float) -> Readings:
     """From a fit's means and its probabilities of being off. `expected` is the energy that the noise leaves."""
     n = frame.a.shape[1]
-    return Readings(*_readings(frame.y, frame.a.forward(mean[:n]), mean[n:], off[n:], len(frame.y) / expected))
+    z_squared, worst, power = _residuals(frame.y, frame.a.forward(mean[:n]), len(frame.y) / expected)
+    if len(off) == n:
+        return Readings(z_squared, worst, _NO_ROWS, frame.y, power)
+    cleaned = frame.y.copy()
+    set_aside = np.flatnonzero(off[n:] < 0.01)
+    cleaned[set_aside] -= mean[n + set_aside]
+    return Readings(z_squared, worst, set_aside, cleaned, energy(cleaned) / len(cleaned))
 
 
 @kernel
-def _readings(
-    y: Array, fitted: Array, glitch: Array, clean: Array, precision: float
-) -> tuple[Array, float, Array, Array, float]:
-    z_squared, kept, set_aside = abs2(y - fitted) * precision, y.copy(), np.flatnonzero(clean < 0.01)
-    for row in set_aside:
-        kept[row] -= glitch[row]
-    return z_squared, z_squared.max(), set_aside, kept, abs2(kept).mean()
+def _residuals(y: Array, fitted: Array, precision: float) -> tuple[Array, float, float]:
+    """Each residual's square over its variance, the largest of those, and the readings' mean square."""
+    z_squared = np.empty(len(y))
+    worst = size = 0.0
+    for row in range(len(y)):
+        z_squared[row] = abs2(y[row] - fitted[row]) * precision
+        worst = max(worst, z_squared[row])
+        size += abs2(y[row])
+    return z_squared, worst, size / len(y)
 
 
 @kernel
@@ -271,11 +280,15 @@ def _mixture(
     """The coefficients' prior, with room after it for the glitches'. With a `sign`, births are half-normal."""
     n, width = len(on), len(on) + glitches
     weight, centre, spread = np.empty((4, width)), np.zeros((4, 1, width), mean.dtype), np.zeros((4, 1, width))
-    frail = np.ones(n)  # the coefficients that die are mostly those near zero
+    frail = np.empty(n)  # the coefficients that die are mostly those near zero
+    count = at_risk = 0.0
     for i in range(n):
+        frail[i] = 1
         if on[i] > _NEGLIGIBLE:
             frail[i] = np.exp(-min(abs2(mean[i]) / (3 * variance[i] + 1e-30 * widest * unit[i]), 50.0))
-    hazard = death * on.sum() / (np.sum(on * frail) + 0.5)
+        count += on[i]
+        at_risk += on[i] * frail[i]
+    hazard = death * count / (at_risk + 0.5)
     for i in range(n):
         dies = min(hazard * frail[i] + LEAST_DEATH_RATE / 2, 0.6)
         born = (1 - on[i]) * birth
@@ -300,18 +313,23 @@ def _turnover(
     """`if_on`; the number of births, their energy, the share that died, and the variance of the number that are on."""
     n = len(was)
     on, mean, variance = if_on(weight[OFF, :n], mean[:n], variance[:n])
-    births = birth_energy = deaths = doubt = 0.0
+    births = birth_energy = deaths = doubt = count = 0.0
     for i in range(n):
         born = max(on[i] - weight[STAYS, i], 0.0)
         births += born
         birth_energy += born * (abs2(mean[i]) + variance[i]) / unit[i]
         deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
         doubt += on[i] * (1 - on[i])
-    return on, mean, variance, births, birth_energy, deaths / (was.sum() + 1), doubt
+        count += was[i]
+    return on, mean, variance, births, birth_energy, deaths / (count + 1), doubt
 
 
 @kernel
-def _summary(on: Array, mean: Array, variance: Array, step: Array, drift: float) -> tuple[Array, Array, Array]:
+def _summary(on: Array, mean: Array, variance: Array, step: Array, drift: float) -> tuple[Array, Array]:
     """A coefficient that is all but off is exactly 0, or one in small units would drown the others."""
-    shown = on * mean * (on > _NEGLIGIBLE)
-    return shown, on * (variance + drift * step + (1 - on) * abs2(mean)), np.flatnonzero(on > 0.5)
+    shown = np.empty_like(mean)
+    spread = np.empty_like(variance)
+    for i in range(len(on)):
+        shown[i] = on[i] * mean[i] * (on[i] > _NEGLIGIBLE)
+        spread[i] = on[i] * (variance[i] + drift * step[i] + (1 - on[i]) * abs2(mean[i]))
+    return shown, spread

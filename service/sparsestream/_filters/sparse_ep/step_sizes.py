@@ -36,27 +36,23 @@ class StepSizes(NamedTuple):
 
         `stayed` is the probability that each coefficient was on before and after.
         """
-        variance, common, own = _learn(
-            self.variance,
-            self.grid,
-            self.common,
-            self.own,
-            stayed,
-            moved,
-            blur,
-            unit,
-            drift,
-            log_weight(moved.dtype),
+        witnesses = (stayed > 0.5).nonzero()[0]
+        if not len(witnesses):
+            return self
+        common, own, log_widths = _likelihoods(
+            self.grid, self.common, self.own, witnesses, stayed, moved, blur, unit, drift, log_weight(moved.dtype)
         )
+        common = np.maximum(common - common.max(), -_STUBBORN)
+        variance = _estimates(self.grid, np.exp(common), own, witnesses, log_widths, blur, unit, drift)
         return StepSizes(variance, self.grid, common, own)
 
 
 @kernel
-def _learn(
-    variance: Array,
+def _likelihoods(
     grid: Array,
     common: Array,
     own: Array,
+    witnesses: Array,
     stayed: Array,
     moved: Array,
     blur: Array,
@@ -64,29 +60,48 @@ def _learn(
     drift: float,
     log_weight: float,
 ) -> tuple[Array, Array, Array]:
-    witnesses = np.flatnonzero(stayed > 0.5)
-    if len(witnesses) == 0:
-        return variance, common, own
-    common, own = _MEMORY * common, own.copy()
-    widths, fit = np.empty((len(witnesses), len(grid))), np.empty(len(grid))
-    for w, i in enumerate(witnesses):
+    """`common` and `own` after these steps, and the log of each step's variance at each grid point."""
+    common = common.copy()
+    own = own.copy()
+    log_widths = np.empty((len(witnesses), len(grid)))
+    fit = np.empty(len(grid))
+    for g in range(len(grid)):
+        common[g] *= _MEMORY
+    for w in range(len(witnesses)):
+        i = witnesses[w]
+        best = -np.inf
         for g in range(len(grid)):
             width = blur[i] + drift * grid[g] * unit[i]
-            widths[w, g] = np.log(width)
-            fit[g] = -log_weight * (widths[w, g] + abs2(moved[i]) / width)
-        best = fit.max()
+            log_widths[w, g] = np.log(width)
+            fit[g] = -log_weight * (log_widths[w, g] + abs2(moved[i]) / width)
+            best = max(best, fit[g])
         for g in range(len(grid)):
             own[i, g] = _MEMORY * own[i, g] + stayed[i] * max(fit[g] - best, -_WORST)
             common[g] += stayed[i] * max(fit[g] - best, -_WORST)
-    common = np.maximum(common - common.max(), -_STUBBORN)
-    shared = np.exp(common)
-    shared /= shared.sum()
-    variance = unit * np.sum(shared * grid)
-    for w, i in enumerate(witnesses):
-        best, total, log_width = own[i].max(), 0.0, 0.0
+    return common, own, log_widths
+
+
+@kernel
+def _estimates(
+    grid: Array, odds: Array, own: Array, witnesses: Array, log_widths: Array, blur: Array, unit: Array, drift: float
+) -> Array:
+    """The common variance, from its `odds` at each grid point. A witness's own likelihood may overrule it."""
+    all_odds = shared = 0.0
+    for g in range(len(grid)):
+        all_odds += odds[g]
+        shared += odds[g] * grid[g]
+    variance = np.empty(len(unit))
+    for i in range(len(unit)):
+        variance[i] = unit[i] * shared / all_odds
+    for w in range(len(witnesses)):
+        i = witnesses[w]
+        best = -np.inf
         for g in range(len(grid)):
-            chance = (shared[g] + _UNLIKE) * np.exp(own[i, g] - best)
+            best = max(best, own[i, g])
+        total = log_width = 0.0
+        for g in range(len(grid)):
+            chance = (odds[g] / all_odds + _UNLIKE) * np.exp(own[i, g] - best)
             total += chance
-            log_width += chance * widths[w, g]
+            log_width += chance * log_widths[w, g]
         variance[i] = max((np.exp(log_width / total) - blur[i]) / drift, grid[0] * unit[i])
-    return variance, common, own
+    return variance

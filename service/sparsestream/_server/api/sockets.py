@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from typing import Annotated, Any
+from itertools import islice, takewhile
+from typing import Annotated, Any, Literal, TypeVar
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from pydantic import BaseModel, Field, ValidationError, field_validator
@@ -16,17 +18,23 @@ from sparsestream._model.schema import explain
 from sparsestream._server.api.http import hub_of
 from sparsestream._server.api.websocket import message_event
 from sparsestream._server.sessions.hub import Ending, Hub
-from sparsestream._server.sessions.session import Incoming
+from sparsestream._server.sessions.scheduling import SMALL_MESSAGE
+from sparsestream._server.sessions.session import Incoming, Reply
 from sparsestream._server.sessions.viewers import WatchOptions
 from sparsestream._wire import codec
-from sparsestream._wire.estimates import ARRAYS
+from sparsestream._wire.estimates import ARRAYS, RESEND_WINDOW
 
 router = APIRouter()
+Query = TypeVar("Query", bound=BaseModel)
 
 _MOST_WAITING = 256  # frames queued for an `overflow: latest` stream
 _MOST_BYTES_WAITING = 64 * MIB
 _CLOSE_TIMEOUT = 5.0  # seconds
 _STALL_TIMEOUT = 2.0  # seconds that a send to a viewer may block before we check that its session still exists
+
+
+class _StreamQuery(BaseModel):
+    on_error: Literal["continue", "close"] = "continue"
 
 
 class _WatchQuery(BaseModel):
@@ -49,14 +57,15 @@ async def stream(socket: WebSocket, session_id: str) -> None:
     # The takeover comes before the handshake ends, so of two senders the later one always wins.
     async with _closing_with_reason(socket), hub.sending(session_id) as (overflow, ending):
         await socket.accept()
+        query = _query(socket, _StreamQuery)
         answer = _answer_newest if overflow == "latest" else _answer_each
-        await _until_one_fails(answer(socket, hub, session_id), _ended(ending))
+        await _until_one_fails(answer(socket, hub, session_id, query), _ended(ending))
 
 
 @router.websocket("/v1/sessions/{session_id}/watch")
 async def watch(socket: WebSocket, session_id: str) -> None:
     async with _closing_with_reason(socket):
-        query = _watch_query(socket)
+        query = _query(socket, _WatchQuery)
         options = WatchOptions(query.encoding, query.outputs, newest_only=query.max_fps is not None)
         async with hub_of(socket).watching(session_id, options) as next_estimate:
             await socket.accept()
@@ -65,15 +74,33 @@ async def watch(socket: WebSocket, session_id: str) -> None:
             )
 
 
-async def _answer_each(socket: WebSocket, hub: Hub, session_id: str) -> None:
-    """Nothing is read while a frame runs, so TCP slows a sender that outruns the filter."""
+async def _answer_each(socket: WebSocket, hub: Hub, session_id: str, query: _StreamQuery) -> None:
+    """Nothing more is taken in while frames wait, so TCP slows a sender that outruns the filter."""
+    waiting: deque[Incoming] = deque()
     while True:
-        incoming = await _receive(socket)
-        reply = await hub.answer(session_id, incoming, incoming.encoding)
-        await _send(socket, reply.data, incoming.encoding)
+        more = not waiting
+        while more:
+            incoming, more = await _receive(socket)
+            waiting.append(incoming)
+        encoding = waiting[0].encoding
+        replies = await hub.answer(session_id, _batch(waiting), encoding)
+        for _ in replies:
+            waiting.popleft()
+        await _send(socket, replies, encoding, query)
+        if waiting:  # small frames wait for nothing, and would keep the event loop to themselves
+            await asyncio.sleep(0)
 
 
-async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str) -> None:
+def _batch(waiting: deque[Incoming]) -> list[Incoming]:
+    """No more than can be sent again, as a crash may come between their journal and their replies."""
+    first = waiting[0]
+    if len(waiting) == 1:
+        return [first]
+    alike = takewhile(lambda each: each.encoding == first.encoding and len(each.data) <= SMALL_MESSAGE, waiting)
+    return list(islice(alike, RESEND_WINDOW)) or [first]
+
+
+async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str, query: _StreamQuery) -> None:
     waiting: asyncio.Queue[Incoming] = asyncio.Queue()
 
     async def read() -> None:
@@ -81,7 +108,7 @@ async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str) -> None:
         while True:
             count = size = 0
             while count < _MOST_WAITING and size < _MOST_BYTES_WAITING:
-                incoming = await _receive(socket)
+                incoming, _ = await _receive(socket)
                 if waiting.empty():
                     count = size = 0
                 count += 1
@@ -95,8 +122,9 @@ async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str) -> None:
             incoming = behind or await waiting.get()
             waiting.task_done()
             behind = None if waiting.empty() else waiting.get_nowait()
-            reply = await hub.answer(session_id, incoming, incoming.encoding, behind)
-            await _send(socket, reply.data, incoming.encoding)
+            replies = await hub.answer(session_id, [incoming], incoming.encoding, behind)
+            await _send(socket, replies, incoming.encoding, query)
+            await asyncio.sleep(0)  # lets newer frames in
 
     await _until_one_fails(read(), answer())
 
@@ -105,7 +133,7 @@ async def _send_estimates(
     socket: WebSocket, session_id: str, next_estimate: Callable[[], Awaitable[bytes]], query: _WatchQuery
 ) -> None:
     while True:
-        event = message_event(await next_estimate(), query.encoding)
+        event = message_event([await next_estimate()], query.encoding)
         while not await _sent_in_time(socket, event):
             try:
                 await hub_of(socket).find(session_id)  # a viewer that does not read would never learn of a delete
@@ -132,9 +160,9 @@ async def _ended(ending: Ending) -> None:
     raise await ending
 
 
-def _watch_query(socket: WebSocket) -> _WatchQuery:
+def _query(socket: WebSocket, kind: type[Query]) -> Query:
     try:
-        return _WatchQuery.model_validate(dict(socket.query_params))
+        return kind.model_validate(dict(socket.query_params))
     except ValidationError as error:
         raise SparseStreamError("bad_request", explain(error.errors()[0])) from None
 
@@ -163,15 +191,17 @@ async def _closing_with_reason(socket: WebSocket) -> AsyncIterator[None]:
                 await socket.close(CLOSE_CODES.get(reason.code, 1011), text)
 
 
-async def _receive(socket: WebSocket) -> Incoming:
+async def _receive(socket: WebSocket) -> tuple[Incoming, bool]:
+    """The next message, and whether another has arrived behind it."""
     event = await socket.receive()
     if event["type"] == "websocket.disconnect":
         raise WebSocketDisconnect(event.get("code", 1005))
     if event.get("text") is not None:
-        return Incoming(event["text"], "json", time.perf_counter())
-    return Incoming(event["bytes"], "msgpack", time.perf_counter())
+        return Incoming(event["text"], "json", time.perf_counter()), event["more"]
+    return Incoming(event["bytes"], "msgpack", time.perf_counter()), event["more"]
 
 
-async def _send(socket: WebSocket, data: bytes, encoding: codec.Encoding) -> None:
-    await socket.send(message_event(data, encoding))
-    await asyncio.sleep(0)  # a burst of small frames waits for nothing, and would keep the event loop to itself
+async def _send(socket: WebSocket, replies: list[Reply], encoding: codec.Encoding, query: _StreamQuery) -> None:
+    await socket.send(message_event([reply.data for reply in replies], encoding))
+    if query.on_error == "close" and (code := replies[-1].error):
+        raise SparseStreamError(code, "a frame was refused, and those behind it were not taken")

@@ -23,9 +23,13 @@ _UNSENT = 2**16  # bytes
 _LONGEST_CONTROL = 139  # bytes of a ping or a pong
 
 
-def message_event(data: bytes, encoding: codec.Encoding) -> dict[str, Any]:
-    """An ASGI event that only `Connection` can send."""
-    return {"type": "websocket.send", "bytes": data, "opcode": Opcode.TEXT if encoding == "json" else Opcode.BINARY}
+def message_event(messages: list[bytes], encoding: codec.Encoding) -> dict[str, Any]:
+    """An ASGI event that only `Connection` can send. The messages go in one write."""
+    opcode = Opcode.TEXT if encoding == "json" else Opcode.BINARY
+    return {
+        "type": "websocket.send",
+        "parts": [part for data in messages for part in (_header(opcode, len(data)), data)],
+    }
 
 
 class Connection(WebSocketsSansIOProtocol):
@@ -43,13 +47,18 @@ class Connection(WebSocketsSansIOProtocol):
 
     async def send(self, message: Any) -> None:
         """Writes the bytes as they are. uvicorn would make three copies, for each viewer of an estimate."""
-        if "opcode" in message:
+        if "parts" in message:
             await self.writable.wait()
             if self.conn.state is State.OPEN and not self.disconnected:
-                data = message["bytes"]
-                return self.transport.writelines([_header(message["opcode"], len(data)), data])
+                return self.transport.writelines(message["parts"])
             raise ConnectionResetError
         return await super().send(message)
+
+    async def receive(self) -> Any:
+        """The event also says whether `more` messages have arrived already."""
+        event: Any = await super().receive()
+        event["more"] = not (self.queue.empty() or self.close_sent or self.transport.is_closing())
+        return event
 
     def handle_connect(self, event: Any) -> None:
         """Keep a viewer's send buffer small. For one that does not read, the kernel would hold several megabytes."""

@@ -1,6 +1,6 @@
 """Carries frames from an API server to a host over plain TCP, as a call through Ray costs several frames' work.
 
-A host tells its address and a secret through Ray. A connection opens with that secret, and then carries one frame at a
+A host tells its address and a secret through Ray. A connection opens with that secret, and then carries one batch at a
 time, each as its length and MessagePack.
 """
 
@@ -10,6 +10,7 @@ import hmac
 import secrets
 import socket
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -41,11 +42,12 @@ async def serve_frames(hub: Hub, listener: socket.socket) -> tuple[asyncio.Serve
             ):
                 return
             while True:
-                session_id, data, given, waited, wanted, following = await _receive(reader)
-                incoming = Incoming(data, given, time.perf_counter() - waited)  # machines do not share a clock
+                session_id, messages, wanted, following = await _receive(reader)
+                now = time.perf_counter()  # machines do not share a clock
+                batch = [Incoming(data, given, now - waited) for data, given, waited in messages]
                 behind = following and Incoming(*following)
                 try:
-                    _send(writer, await hub.step(session_id, incoming, wanted, behind))
+                    _send(writer, await hub.step(session_id, batch, wanted, behind))
                 except SparseStreamError as error:
                     _send(writer, error.body)
 
@@ -61,13 +63,13 @@ class Channel:
         self._idle: list[_Connection] = []
 
     async def step(
-        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
-    ) -> Reply:
+        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
+    ) -> list[Reply]:
         """Raises OSError or EOFError if the host is lost."""
         reader, writer = connection = self._idle.pop() if self._idle else await self._connect()
         try:
-            waited = time.perf_counter() - incoming.arrived
-            _send(writer, [session_id, incoming.data, incoming.encoding, waited, encoding, behind])
+            messages = [(data, given, time.perf_counter() - arrived) for data, given, arrived in batch]
+            _send(writer, [session_id, messages, encoding, behind])
             answer = await _receive(reader)
         except BaseException:
             writer.close()
@@ -78,7 +80,7 @@ class Channel:
             writer.close()
         if isinstance(answer, dict):
             raise SparseStreamError(answer["code"], answer["message"])
-        return Reply(*answer)
+        return [Reply(*each) for each in answer]
 
     def close(self) -> None:
         while self._idle:

@@ -5,7 +5,7 @@ import contextlib
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, Concatenate
 
 from sparsestream._model.errors import SparseStreamError
@@ -80,20 +80,20 @@ class ClusterHub(Hub):
         return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
 
     async def step(
-        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
-    ) -> Reply:
+        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
+    ) -> list[Reply]:
         host = await self._host(session_id)
-        reply = None
+        replies = []
         try:
             if host not in self._channels:
                 self._channels.setdefault(host, Channel(await self._ask(host, "address")))
-            reply = await self._channels[host].step(session_id, incoming, encoding, behind)
+            replies = await self._channels[host].step(session_id, batch, encoding, behind)
         except (OSError, EOFError) as error:
             raise await self._lost(host, error) from None
         finally:
-            if reply is None or reply.error == "unavailable":  # perhaps it has moved
+            if not replies or replies[-1].error == "unavailable":  # perhaps it has moved
                 self._routes.pop(session_id, None)
-        return reply
+        return replies
 
     async def read(
         self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs

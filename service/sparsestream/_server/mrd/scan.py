@@ -82,7 +82,8 @@ class Scan:
             self._sessions[series] = created["id"], 0
         session_id, seq = self._sessions[series]
         incoming = Incoming(codec.encode(frame.fields | {"seq": seq}, "msgpack"), "msgpack", time.perf_counter())
-        reply: dict[str, Any] = codec.decode((await hub.answer(session_id, incoming, "msgpack")).data, "msgpack")
+        [answer] = await hub.answer(session_id, [incoming], "msgpack")
+        reply: dict[str, Any] = codec.decode(answer.data, "msgpack")
         if reply["type"] == "error":
             raise SparseStreamError(reply["code"], reply["message"])
         self._sessions[series] = session_id, seq + 1

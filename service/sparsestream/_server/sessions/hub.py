@@ -72,25 +72,27 @@ class Hub(ABC):
         raise no_session(session_id)
 
     async def answer(
-        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None = None
-    ) -> Reply:
-        """A passing fault is a reply too, so that a sender's socket outlasts it.
+        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None = None
+    ) -> list[Reply]:
+        """The replies to the first of these messages, and perhaps to more. A refusal ends them.
 
-        `behind` is the message that waits next, if this frame may be skipped for it.
+        A passing fault is a reply too, so that a sender's socket outlasts it. `behind` is the message that waits after
+        a lone frame, if that frame may be skipped for it.
         """
         self._in_hand += 1
         try:
             if self._draining:
                 raise SparseStreamError("unavailable", "the server is stopping, and did not take this frame")
-            reply = await self.step(session_id, incoming, encoding, behind)
+            replies = await self.step(session_id, batch, encoding, behind)
         except SparseStreamError as error:
             if not error.retry:
                 raise
-            reply = refusal(error, await self.workers.run(self._decoded, incoming), None, encoding)
+            decoded = await self.workers.run(lambda: list(map(self._decoded, batch)))
+            replies = [refusal(error, message, None, encoding) for message in decoded]
         finally:
             self._in_hand -= 1
-        asyncio.get_running_loop().call_soon(self.telemetry.count, reply)  # once the sender has its answer
-        return reply
+        asyncio.get_running_loop().call_soon(self.telemetry.count, replies)  # once the sender has its answer
+        return replies
 
     async def drain(self, patience: float) -> None:
         """Takes no more frames, and waits for those in hand."""
@@ -119,8 +121,8 @@ class Hub(ABC):
 
     @abstractmethod
     async def step(
-        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
-    ) -> Reply: ...
+        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
+    ) -> list[Reply]: ...
 
     @abstractmethod
     async def read(

@@ -75,10 +75,10 @@ class Live:
             self._running.release()
         return True
 
-    def publish(self, result: Result) -> None:
-        shown = Shown(result)
-        for viewer in self.viewers:
-            viewer.offer(shown)
+    def publish(self, results: list[Result]) -> None:
+        for shown in map(Shown, results):
+            for viewer in self.viewers:
+                viewer.offer(shown)
 
     def end_sender(self, reason: SparseStreamError) -> None:
         if self.sender is not None and not self.sender.done():

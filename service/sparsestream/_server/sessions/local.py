@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from typing import Any, Concatenate
 
 from sparsestream._model.errors import SparseStreamError, no_session
@@ -96,18 +96,18 @@ class LocalHub(Hub):
         return [each for each in entries if each is not None]
 
     async def step(
-        self, session_id: str, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
-    ) -> Reply:
+        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
+    ) -> list[Reply]:
         with self._using(session_id) as live:
-            if not live.busy and is_brief(live.session, incoming, behind) and self.store.is_quick:
-                reply, result, moment = live.at_once(self._step, incoming, encoding, behind)
+            if not live.busy and is_brief(live.session, *batch, behind) and self.store.is_quick:
+                replies, results, moment = live.at_once(self._step, batch, encoding, behind)
             else:
-                reply, result, moment = await live.in_turn(self.workers, self._step, incoming, encoding, behind)
-        if result is not None and live.viewers:
-            asyncio.get_running_loop().call_soon(live.publish, result)  # once the sender has its answer
+                replies, results, moment = await live.in_turn(self.workers, self._step, batch, encoding, behind)
+        if results and live.viewers:
+            asyncio.get_running_loop().call_soon(live.publish, results)  # once the sender has its answer
         if moment is not None and live.session is not None:
             self._chores.start(self._save(live.session, moment))
-        return reply
+        return replies
 
     async def read(
         self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
@@ -217,14 +217,13 @@ class LocalHub(Hub):
         return StoredSession.copy(self.store, live.id, self.limits, live.memory)
 
     def _step(
-        self, live: Live, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None
-    ) -> tuple[Reply, Result | None, Moment | None]:
+        self, live: Live, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
+    ) -> tuple[list[Reply], list[Result], Moment | None]:
         session = self._woken(live)
-        reply = session.answer(incoming, encoding, behind)
-        if session.fenced:
+        replies, results = session.answer(batch, encoding, behind)
+        if session.is_stale:
             live.session = None
-        is_new = reply.latency_ms is not None
-        return reply, session.state.latest if is_new else None, session.due(self._storage.snapshot_every)
+        return replies, results, session.due(self._storage.snapshot_every)
 
     async def _save(self, session: StoredSession, moment: Moment) -> None:
         with self._chores.logging_faults("snapshot_failed", session=session.id):

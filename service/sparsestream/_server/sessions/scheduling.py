@@ -10,7 +10,7 @@ from sparsestream._server.sessions.session import Incoming, Session
 
 _MOST_UNKNOWNS = 512
 _MOST_ROWS = 256
-_MOST_BYTES = 2**14  # of a message
+SMALL_MESSAGE = 2**14  # bytes
 _BRIEF_MS = 2.0
 
 
@@ -29,5 +29,5 @@ def is_light(session: Session) -> bool:
 
 
 def is_brief(session: Session | None, *messages: Incoming | None) -> bool:
-    are_small = all(message is None or len(message.data) <= _MOST_BYTES for message in messages)
+    are_small = all(message is None or len(message.data) <= SMALL_MESSAGE for message in messages)
     return are_small and session is not None and is_light(session)

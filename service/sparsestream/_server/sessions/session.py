@@ -20,9 +20,9 @@ from sparsestream._tracker import engine
 from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
 from sparsestream._wire import codec
-from sparsestream._wire.estimates import to_message
+from sparsestream._wire.estimates import RESEND_WINDOW, to_message
 
-RESEND_WINDOW = 8
+_BATCH_SECONDS = 0.003  # the longest that a reply waits for the frames behind it
 
 
 class Incoming(NamedTuple):
@@ -55,6 +55,16 @@ class Answered(NamedTuple):
     """The frame, or its `digest`, which is put off as it is seldom needed."""
     estimate: Estimate | None
     """None if the frame was skipped."""
+
+
+class Outcome(NamedTuple):
+    """What came of a message. Nothing of it counts until it has been journalled."""
+
+    incoming: Incoming
+    decoded: object
+    answer: Answered | SparseStreamError
+    taken: Frame | None = None
+    """The frame, if it is new."""
 
 
 class SessionState(NamedTuple):
@@ -96,27 +106,29 @@ class Session:
         self.state = SessionState()
         self.history = History()
 
-    def answer(self, incoming: Incoming, encoding: codec.Encoding, behind: Incoming | None = None) -> Reply:
-        """The one reply to a message. A frame that the message `behind` it supersedes takes its seq, unfiltered."""
-        began = time.perf_counter()
-        data = None
-        latency = None
-        lists = Allotment(self._memory.budget)
-        try:
-            data = self._decode(incoming, lists)
-            frame = Frame.parse(data, "bad_frame")
-            if frame.seq is not None and frame.seq < self.state.next_seq:
-                seq, _, estimate = self._resent(frame.seq, frame)
-            else:
-                seq, _, estimate = self._take(frame, incoming, began, behind)
-                latency = None if estimate is None else estimate.latency_ms
-        except SparseStreamError as error:
-            return refusal(error, data, self.state.next_seq, encoding)
-        finally:
-            lists.release()
-        message = {"type": "skipped", "seq": seq} if estimate is None else to_message(estimate, self.setup.outputs)
-        codes = [each["code"] for each in estimate.warnings] if estimate and latency else ()
-        return Reply(codec.encode(message, encoding), None, self.setup.filter.name, latency, codes)
+    def answer(
+        self, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None = None
+    ) -> tuple[list[Reply], list[Result]]:
+        """The replies to the first message, and to as many more as can be filtered in a moment. Also the new estimates.
+
+        Those frames are journalled together, and a refusal ends them. A frame that the message `behind` it supersedes
+        takes its seq, unfiltered.
+        """
+        state = self.state
+        outcomes = []
+        deadline = time.perf_counter() + _BATCH_SECONDS
+        with Allotment(self._memory.budget) as lists:
+            for incoming in batch:
+                state, outcome = self._consider(state, incoming, behind, lists)
+                outcomes.append(outcome)
+                if isinstance(outcome.answer, SparseStreamError) or time.perf_counter() > deadline:
+                    break
+            try:
+                results = self._commit(state, outcomes)
+            except SparseStreamError as error:
+                outcomes = [each._replace(answer=error) for each in outcomes]
+                results = []
+            return [self._reply(each, encoding) for each in outcomes], results
 
     def newest(self, with_std: bool) -> Result:
         """`with_std` adds one that the session's outputs leave out, if the filter can tell."""
@@ -150,33 +162,72 @@ class Session:
             "warnings": [] if self.state.latest is None else self.state.latest.estimate.warnings,
         }
 
-    def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
-        """Called before a frame counts. If it raises, the frame changes nothing."""
+    def _journal(self, frames: Sequence[tuple[Incoming, Estimate | None]]) -> None:
+        """Called before frames count. If it raises, they change nothing."""
 
     def _decode(self, incoming: Incoming, lists: Allotment) -> Any:
         return codec.decode(incoming.data, incoming.encoding, "bad_frame", self.setup.limits, lists.grow)
 
-    def _take(self, frame: Frame, incoming: Incoming, began: float, behind: Incoming | None) -> Answered:
+    def _consider(
+        self, state: SessionState, incoming: Incoming, behind: Incoming | None, lists: Allotment
+    ) -> tuple[SessionState, Outcome]:
+        began = time.perf_counter()
+        decoded = None
+        try:
+            decoded = self._decode(incoming, lists)
+            frame = Frame.parse(decoded, "bad_frame")
+            if frame.seq is not None and frame.seq < state.next_seq:
+                return state, Outcome(incoming, decoded, _resent(state, frame.seq, frame))
+            self._admit(frame)
+            if behind is not None and self._supersedes(behind, frame):
+                engine.check(self.setup, state.progress, frame)
+                state = state.after(frame, state.progress, None)
+            else:
+                progress, estimate = engine.advance(self.setup, state.progress, frame, state.seq_of(frame))
+                estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
+                state = state.after(frame, progress, estimate)
+        except SparseStreamError as error:
+            return state, Outcome(incoming, decoded, error)
+        return state, Outcome(incoming, decoded, state.answered[-1], frame)
+
+    def _commit(self, state: SessionState, outcomes: list[Outcome]) -> list[Result]:
+        taken = [
+            (incoming, answer.estimate, frame.truth)
+            for incoming, _, answer, frame in outcomes
+            if frame is not None and isinstance(answer, Answered)
+        ]
+        if not taken:
+            return []
+        filtered = time.perf_counter()
+        self._journal([(incoming, estimate) for incoming, estimate, _ in taken])
+        now = time.perf_counter()
+        results = []
+        for incoming, estimate, truth in taken:
+            if estimate is not None:
+                estimate.latency_ms["total"] = 1e3 * (now - incoming.arrived)
+                estimate.latency_ms["journal"] = 1e3 * (now - filtered) / len(taken)
+                self.history.record(estimate, time.time())
+                results.append(Result(estimate, truth))
+        self.state = state
+        return results
+
+    def _reply(self, outcome: Outcome, encoding: codec.Encoding) -> Reply:
+        if isinstance(outcome.answer, SparseStreamError):
+            return refusal(outcome.answer, outcome.decoded, self.state.next_seq, encoding)
+        seq, _, estimate = outcome.answer
+        if estimate is None:
+            return Reply(codec.encode({"type": "skipped", "seq": seq}, encoding))
+        data = codec.encode(to_message(estimate, self.setup.outputs), encoding)
+        if outcome.taken is None:
+            return Reply(data)
+        codes = [each["code"] for each in estimate.warnings]
+        return Reply(data, None, self.setup.filter.name, estimate.latency_ms, codes)
+
+    def _admit(self, frame: Frame) -> None:
         self.setup.admit(frame)
         if frame.y.size > self._largest_frame:
             self._memory.resize(max(self._memory.size, self.setup.memory(frame.y.size) + history.BYTES))
             self._largest_frame = frame.y.size
-        if behind is not None and self._supersedes(behind, frame):
-            engine.check(self.setup, self.state.progress, frame)
-            progress = self.state.progress
-            estimate = None
-        else:
-            progress, estimate = engine.advance(self.setup, self.state.progress, frame, self.state.seq_of(frame))
-            estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
-        state = self.state.after(frame, progress, estimate)
-        filtered = time.perf_counter()
-        self._journal(incoming, estimate)
-        if estimate is not None:
-            now = time.perf_counter()
-            estimate.latency_ms.update(total=1e3 * (now - incoming.arrived), journal=1e3 * (now - filtered))
-            self.history.record(estimate, time.time())
-        self.state = state
-        return state.answered[-1]
 
     def _supersedes(self, behind: Incoming, frame: Frame) -> bool:
         """Only a good frame with a later seq does, or the newest would go unfiltered."""
@@ -189,15 +240,16 @@ class Session:
             return False
         return later.seq is None or later.seq > self.state.seq_of(frame)
 
-    def _resent(self, seq: int, frame: Frame) -> Answered:
-        answered = next((each for each in self.state.answered if each.seq == seq), None)
-        if answered is None:
-            expected = f"at least {self.state.next_seq}, or one of the last {RESEND_WINDOW} frames again"
-            raise SparseStreamError("stale_frame", f"seq: expected {expected}, got {seq}")
-        if digest(answered.measured) != digest(frame):
-            message = f"seq: expected frame {seq} to be sent again as it was, got other measurements"
-            raise SparseStreamError("seq_conflict", message)
-        return answered
+
+def _resent(state: SessionState, seq: int, frame: Frame) -> Answered:
+    answered = next((each for each in state.answered if each.seq == seq), None)
+    if answered is None:
+        expected = f"at least {state.next_seq}, or one of the last {RESEND_WINDOW} frames again"
+        raise SparseStreamError("stale_frame", f"seq: expected {expected}, got {seq}")
+    if digest(answered.measured) != digest(frame):
+        message = f"seq: expected frame {seq} to be sent again as it was, got other measurements"
+        raise SparseStreamError("seq_conflict", message)
+    return answered
 
 
 def refusal(error: SparseStreamError, message: object, next_seq: int | None, encoding: codec.Encoding) -> Reply:

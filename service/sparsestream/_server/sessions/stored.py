@@ -7,6 +7,7 @@ import contextlib
 import logging
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -30,8 +31,8 @@ from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
 from sparsestream._wire import codec
 
 # A snapshot is due once a replay would take about twenty times as long as writing it.
-_LEAST_REPLAY_MS = 8.0
-_REPLAY_MS_PER_BYTE = 4e-5
+_LEAST_REPLAY_MS = 20.0
+_REPLAY_MS_PER_BYTE = 6e-5
 _MOST_JOURNALLED = 64 * MIB
 _DEEPEST_EXPORT = 32  # levels
 _NO_TICKET = 2**63 - 1  # no claim gives it, so the store refuses its writes
@@ -60,8 +61,8 @@ class StoredSession(Session):
         self._since = 0
         self._work_ms = 0.0
         self._journalled = 0
-        self.fenced = False
-        """Whether another owner has claimed it, so that this copy is of no more use."""
+        self.is_stale = False
+        """Whether the store may know more than this copy, as when another owner has claimed it."""
 
     @classmethod
     def create(
@@ -161,14 +162,19 @@ class StoredSession(Session):
         """Writes its entry in lists, and that it was in use at that time."""
         self._store.describe(self._lease, seal_listing(self), when, release)
 
-    def _journal(self, incoming: Incoming, estimate: Estimate | None) -> None:
-        entry = seal([incoming.data, incoming.encoding, time.time(), None if estimate is None else estimate.latency_ms])
+    def _journal(self, frames: Sequence[tuple[Incoming, Estimate | None]]) -> None:
+        now = time.time()
+        entries = [
+            seal([data, encoding, now, estimate and estimate.latency_ms]) for (data, encoding, _), estimate in frames
+        ]
         try:
-            self._store.put(self._lease, Kind.FRAME, self.state.taken, entry)
-        except FencedError:
-            self.fenced = True
+            self._store.put_all(self._lease, Kind.FRAME, self.state.taken, entries)
+        except SparseStreamError as error:
+            # A write that seemed to fail may have landed. The next frame would overwrite only the first of these.
+            self.is_stale = isinstance(error, FencedError) or len(entries) > 1
             raise
-        self._count(entry, estimate)
+        for entry, (_, estimate) in zip(entries, frames, strict=True):
+            self._count(entry, estimate)
 
     def _count(self, entry: bytes, estimate: Estimate | None) -> None:
         self._since += 1

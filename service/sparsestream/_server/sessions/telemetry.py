@@ -44,7 +44,11 @@ class Telemetry:
         for code in "unauthorized", "forbidden", "limit_exceeded":
             self.turned_away.labels(code)
 
-    def count(self, reply: Reply) -> None:
+    def count(self, replies: list[Reply]) -> None:
+        for reply in replies:
+            self._count(reply)
+
+    def _count(self, reply: Reply) -> None:
         if reply.error is not None:
             self._errors.labels(reply.error).inc()
         elif reply.latency_ms is None:

@@ -1,38 +1,39 @@
-"""Compiles the kernels, or loads them from the cache, so that no frame has to wait for that."""
+"""Compiles the kernels, or loads them from the cache, so that no frame has to wait for that.
 
+A session gets its own ready as it is made. After an install, a process of the lowest priority compiles all the others.
+"""
+
+import atexit
+import contextlib
 import functools
 import gc
+import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
+import psutil
 
-from sparsestream._compiled import any_compiled, cache_folder
+from sparsestream._compiled import cache_folder
 from sparsestream._filters.registry import BUILT_IN, filters
-from sparsestream._kernel_cache import taking_turns
+from sparsestream._kernel_cache import full_mark, taking_turns
 from sparsestream._model.arrays import Array
 from sparsestream._operators.mri.convolution import convolution
-from sparsestream._solvers.linalg import whitener
 from sparsestream._tracker.tracker import Tracker
 
-_DEFAULT = "sparse-ep"
+_FIRST = "image-kf", "sparse-ep"  # a session that is made at once is likeliest to compile the second itself
 _N = 48
 _M = 12
 _RECYCLED = 2**23  # bytes
 
 
 def get_ready() -> None:
-    """For a process whose job is to serve.
-
-    A new session loads its own kernels from the cache in a moment. Compiling them would take many seconds from the
-    streams that run by then, so if the cache turns out to be empty, all are compiled now.
-    """
-    with taking_turns(cache_folder(), "compiling"):  # the first compiles, and the others load what it made
-        _load_shared()
-        if not any_compiled():
-            warm_up(_DEFAULT, False)
-        if any_compiled():
-            compile_all()
+    """For a process whose job is to serve."""
+    if (folder := cache_folder()) and not full_mark(folder).exists():
+        _compile_in_background()
+    else:
+        warm_up("sparse-ep", False)  # numba's own first load is slow
     filters()  # so that a broken one is logged at the start
     np.empty(_RECYCLED, np.uint8)  # glibc now reuses blocks up to this size, and spares each frame its page faults
     gc.freeze()  # or each full collection would walk numba's objects, and stall a frame
@@ -40,26 +41,31 @@ def get_ready() -> None:
 
 
 def compile_all() -> None:
-    """numba compiles on one core, and the default filter takes as long as all the rest. So a helper takes the rest."""
-    _load_shared()
-    others = [name for name in BUILT_IN if name != _DEFAULT]
-    if any_compiled() and cache_folder():
-        command = [sys.executable, "-P", "-m", __name__, *others]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
-            _load(_DEFAULT)
-    _load(_DEFAULT, *others)  # whatever the helper failed at is compiled here
+    """Fills the cache. Of processes that do so at once, the first compiles and the others load what it made."""
+    folder = cache_folder()
+    with taking_turns(folder, "compiling"):
+        for is_complex in False, True:
+            for name in *_FIRST, *BUILT_IN:
+                warm_up(name, is_complex)
+        if folder is not None:
+            with contextlib.suppress(OSError):
+                full_mark(folder).touch()
 
 
-def _load_shared() -> None:
-    """The kernels that both processes call, so that only one compiles them."""
-    for dtype in float, complex:
-        whitener(np.eye(1, dtype=dtype))
+def _compile_in_background() -> None:
+    """In another process, as numba holds the GIL. That ends with this one, whose pipe it reads."""
+    with contextlib.suppress(OSError, psutil.Error):  # sessions then compile their own
+        command = [sys.executable, "-P", "-m", __name__]
+        quiet = subprocess.DEVNULL
+        helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+        atexit.register(helper.communicate)
+        threading.Thread(target=helper.wait, daemon=True).start()
+        psutil.Process(helper.pid).nice(psutil.IDLE_PRIORITY_CLASS if sys.platform == "win32" else 19)
 
 
-def _load(*names: str) -> None:
-    for name in names:
-        warm_up(name, False)
-        warm_up(name, True)
+def _exit_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(0)
 
 
 @functools.cache
@@ -92,4 +98,5 @@ def warm_up(name: str, is_complex: bool) -> None:
 
 
 if __name__ == "__main__":
-    _load(*sys.argv[1:])
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    compile_all()

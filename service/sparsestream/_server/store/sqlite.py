@@ -18,7 +18,7 @@ from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.limits import MIB
 from sparsestream._server.log import log
 from sparsestream._server.store.reserve import Reserve
-from sparsestream._server.store.store import Kind, Lease, Store
+from sparsestream._server.store.store import Store
 
 _OLDEST_SAFE = 3_051_003
 _FLUSH_PERIOD = 1.0  # seconds
@@ -71,12 +71,6 @@ class SqliteStore(Store):
         self._lock.release()
         return True
 
-    def put(self, lease: Lease, kind: Kind, place: int, data: bytes) -> None:
-        self._unreserved += len(data) + _PAGE
-        if self._unreserved > MIB:
-            self._fill_reserve(coming=len(data))
-        super().put(lease, kind, place, data)
-
     def delete(self, session_id: str) -> None:
         """Delete a session. The flusher later purges its bytes from the files; on a full disk, that is done at once."""
         try:
@@ -98,6 +92,11 @@ class SqliteStore(Store):
     def close(self) -> None:
         self._closing.set()
         self._exits.close()
+
+    def _make_room(self, size: int) -> None:
+        self._unreserved += size + _PAGE
+        if self._unreserved > MIB:
+            self._fill_reserve(coming=size)
 
     def _select(self, sql: str, *values: Any) -> list[Any]:
         try:

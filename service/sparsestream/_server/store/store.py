@@ -18,6 +18,7 @@ from sparsestream._model.limits import MIB
 from sparsestream._server.store.seal import VERSION, check_version
 
 _PART = MIB  # a long record goes in parts, so that other sessions can write between them
+_OR_REPLACE = "ON CONFLICT (session, kind, place, part) DO UPDATE SET parts = excluded.parts, data = excluded.data"
 _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS meta (name TEXT PRIMARY KEY, value BIGINT NOT NULL)",
     """CREATE TABLE IF NOT EXISTS sessions (
@@ -127,15 +128,28 @@ class Store(ABC):
             raise self._lost(lease.id)
 
     def put(self, lease: Lease, kind: Kind, place: int, data: bytes) -> None:
+        self._make_room(len(data))
         sql = f"""INSERT INTO records
-            SELECT id, ?, ?, ?, ?, ? FROM sessions WHERE id = ? AND ticket = ? {self._lock_row}
-            ON CONFLICT (session, kind, place, part) DO UPDATE SET parts = excluded.parts, data = excluded.data"""
+            SELECT id, ?, ?, ?, ?, ? FROM sessions WHERE id = ? AND ticket = ? {self._lock_row} {_OR_REPLACE}"""
         parts = -(-len(data) // _PART)
         if parts > 1:  # a record exists once its part 0 does
             self._erase(lease, "kind = ? AND place = ?", int(kind), place)
         for part in reversed(range(parts)):
             if not self._change(sql, int(kind), place, part, parts, data[part * _PART : (part + 1) * _PART], *lease):
                 raise self._lost(lease.id)
+
+    def put_all(self, lease: Lease, kind: Kind, first: int, records: Sequence[bytes]) -> None:
+        """Records at consecutive places, all or none. If there are several, they must be short."""
+        if len(records) == 1:
+            return self.put(lease, kind, first, records[0])
+        self._make_room(sum(map(len, records)))
+        sql = f"""INSERT INTO records SELECT held.id, ?, batch.column1, 0, 1, batch.column2
+            FROM (SELECT id FROM sessions WHERE id = ? AND ticket = ? {self._lock_row}) AS held,
+                (VALUES {", ".join(["(?, ?)"] * len(records))}) AS batch
+            WHERE true {_OR_REPLACE}"""
+        if not self._change(sql, int(kind), *lease, *itertools.chain.from_iterable(enumerate(records, first))):
+            raise self._lost(lease.id)
+        return None
 
     def places(self, session_id: str, kind: Kind) -> list[int]:
         sql = "SELECT place FROM records WHERE session = ? AND kind = ? AND part = 0 ORDER BY place"
@@ -185,6 +199,9 @@ class Store(ABC):
     def costs(self) -> dict[str, float]:
         """The total cost of the sessions at each home."""
         return dict(self._select("SELECT home, sum(cost) FROM sessions GROUP BY home"))
+
+    def _make_room(self, size: int) -> None:  # noqa: B027
+        """Called before so many bytes are written."""
 
     def _listed(self, condition: str, *values: Any) -> list[Listed]:
         rows = self._select(f"SELECT id, home, ticket, about FROM sessions WHERE {condition}", *values)
