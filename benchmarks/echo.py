@@ -6,7 +6,7 @@ import contextlib
 import uvicorn
 from fastapi import FastAPI, WebSocket, WebSocketDisconnect
 
-from sparsestream._server.api.server import bound
+from sparsestream._server.tcp import bound
 
 app = FastAPI()
 

@@ -1,6 +1,7 @@
-"""Cholesky factors for matrices of a few dozen rows, where a library call costs more than the work."""
+"""Cholesky factors of covariances that may be singular: by LAPACK, and as kernels for other kernels to call."""
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._model.arrays import Array
@@ -20,10 +21,10 @@ def log_weight(dtype: np.dtype) -> float:
 
 
 def whitener(covariance: Array) -> Array:
-    """The lower-triangular W with W C Wᴴ = I. Large matrices are split, so BLAS does the work."""
+    """The lower-triangular W with W C Wᴴ = I. Large matrices are split, so that no call holds the GIL for long."""
     n = len(covariance)
     if n <= _BLOCK:
-        return invert_lower(cholesky(np.ascontiguousarray(covariance)))
+        return _small_whitener(covariance)
     half = n // 2
     out = np.zeros_like(covariance)
     out[:half, :half] = top = whitener(covariance[:half, :half])
@@ -34,6 +35,15 @@ def whitener(covariance: Array) -> Array:
     out[half:, half:] = bottom = whitener(schur)
     out[half:, :half] = -bottom @ (off_diagonal @ top)
     return out
+
+
+def _small_whitener(covariance: Array) -> Array:
+    if len(covariance):
+        potrf, trtri = get_lapack_funcs(("potrf", "trtri"), dtype=covariance.dtype)
+        upper, failed = potrf(covariance.T)  # in Fortran's order, this is Lᵀ
+        if not failed and (upper.diagonal().real ** 2 > _SMALLEST_PIVOT * covariance.diagonal().real).all():
+            return np.asarray(trtri(upper, overwrite_c=True)[0].T)
+    return invert_lower(cholesky(np.ascontiguousarray(covariance)))
 
 
 def log_determinant(white: Array) -> float:

@@ -4,7 +4,7 @@
 
 Two priors on c_t compete: a Markov spike and slab (`spike_slab`) and a scale mixture (`scale_mixture`). The one with
 the greater recent evidence gives the estimate, and one that is far behind is dropped. A filter that has gone wrong
-tends to stay wrong, so both are also started afresh by a *search*: after a shock, and ever less often otherwise. A
+tends to stay wrong, so both are also started afresh by a *search*: after a shock, and ever less often while in doubt. A
 search tries one prior in each frame, for a fixed number of sweeps, which bounds a frame's work.
 """
 
@@ -107,12 +107,11 @@ class SparseEp(SelfTuning[State]):
             compressible = scale_mixture.update(state.compressible, frame, context)
         leader = sparse if state.log_odds >= 0 else compressible
         window = remember(state.window, frame._replace(log_evidence=evidence(sparse)))
-        contest = Contest(sparse, compressible, state.log_odds, window, state.schedule.later())
-
         is_doubtful = sparse is None or sparse.is_doubtful or compressible is not None
+        contest = Contest(sparse, compressible, state.log_odds, window, state.schedule.later(is_doubtful))
         if leader is None or (leader.is_shock and frame.y.any()):
             contest = contest.after_shock(context)
-        elif contest.schedule.is_due(is_doubtful) and len(window) > 1 and frame.y.any():
+        elif contest.schedule.is_due and len(window) > 1 and frame.y.any():
             contest = contest.after_search(context)
         sparse, compressible, log_odds = contest.decided()
         leader = sparse if log_odds >= 0 else compressible

@@ -10,7 +10,8 @@ MIXTURE_SWEEPS = 6
 FOCUSS_SWEEPS = 6
 REPLAYED_FRAMES = 4  # that a support from a search is filtered through, to catch up
 LONGEST_WAIT = 128  # frames between searches while the track is in doubt
-PATIENCE_IF_SURE = 16  # times that wait
+FIRST_SEARCHES = 2  # one for each account, which are made even if it is not
+PATIENCE_IF_SURE = 8  # times the wait, for those
 
 # Choosing between accounts, in nats of log evidence.
 EVIDENCE_MEMORY = 0.7  # the share of the log odds that is kept from one frame to the next

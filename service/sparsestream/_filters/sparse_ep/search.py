@@ -15,17 +15,22 @@ from sparsestream._solvers.linalg import energy
 
 
 class Schedule(NamedTuple):
-    """The wait doubles after each search that finds nothing better."""
+    """A search is due after `patience` doubtful frames, which doubles with each search that finds nothing better.
+
+    The first few after a fresh start come even if there is no doubt, as a wrong track can be sure of itself.
+    """
 
     patience: int = 1
-    waited: int = 0
+    waited: float = 0
     searches: int = 0
 
-    def later(self) -> "Schedule":
-        return Schedule(self.patience, self.waited + 1, self.searches)
+    def later(self, is_doubtful: bool) -> "Schedule":
+        counted = 1 if is_doubtful else (self.searches < h.FIRST_SEARCHES) / h.PATIENCE_IF_SURE
+        return Schedule(self.patience, self.waited + counted, self.searches) if counted else self
 
-    def is_due(self, is_doubtful: bool) -> bool:
-        return self.waited >= self.patience * (1 if is_doubtful else h.PATIENCE_IF_SURE)
+    @property
+    def is_due(self) -> bool:
+        return self.waited >= self.patience
 
     def after_search(self, is_settled: bool) -> "Schedule":
         return Schedule(min(2 * self.patience, h.LONGEST_WAIT) if is_settled else 1, 0, self.searches + 1)

@@ -54,12 +54,13 @@ class _WatchQuery(BaseModel):
 @router.websocket("/v1/sessions/{session_id}/stream")
 async def stream(socket: WebSocket, session_id: str) -> None:
     hub = hub_of(socket)
-    # The takeover comes before the handshake ends, so of two senders the later one always wins.
-    async with _closing_with_reason(socket), hub.sending(session_id) as (overflow, ending):
-        await socket.accept()
+    async with _closing_with_reason(socket):
         query = _query(socket, _StreamQuery)
-        answer = _answer_newest if overflow == "latest" else _answer_each
-        await _until_one_fails(answer(socket, hub, session_id, query), _ended(ending))
+        # The takeover comes before the handshake ends, so of two senders the later one always wins.
+        async with hub.sending(session_id) as (overflow, ending):
+            await socket.accept()
+            answer = _answer_newest if overflow == "latest" else _answer_each
+            await _until_one_fails(answer(socket, hub, session_id, query), _ended(ending))
 
 
 @router.websocket("/v1/sessions/{session_id}/watch")

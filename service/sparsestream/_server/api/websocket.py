@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
+import time
 from typing import Any
 
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
@@ -19,6 +20,7 @@ from sparsestream._wire import codec
 
 GRACE = 2  # seconds that connections have to end when the server stops
 _LINGER = 1.0  # seconds of silence that show that a refused peer has stopped sending
+_PROMPT = 0.0006  # seconds
 _UNSENT = 2**16  # bytes
 _LONGEST_CONTROL = 139  # bytes of a ping or a pong
 
@@ -44,6 +46,7 @@ class Connection(WebSocketsSansIOProtocol):
         self._last_received = self.loop.time()
         self._silence_timer = self.loop.call_later(http.SILENCE / 10, self._check_silence)
         self._is_refused = False
+        self._is_prompt = False
 
     async def send(self, message: Any) -> None:
         """Writes the bytes as they are. uvicorn would make three copies, for each viewer of an estimate."""
@@ -55,8 +58,16 @@ class Connection(WebSocketsSansIOProtocol):
         return await super().send(message)
 
     async def receive(self) -> Any:
-        """The event also says whether `more` messages have arrived already."""
+        """The event also says whether `more` messages have arrived already.
+
+        A sender that answered its last reply at once is polled for, and not slept on. Waking would take as long as a
+        small frame does, as the core has lost its caches by then.
+        """
+        began = time.perf_counter()
+        while self._is_prompt and self.queue.empty() and time.perf_counter() < began + _PROMPT:
+            await asyncio.sleep(0)
         event: Any = await super().receive()
+        self._is_prompt = time.perf_counter() < began + _PROMPT
         event["more"] = not (self.queue.empty() or self.close_sent or self.transport.is_closing())
         return event
 

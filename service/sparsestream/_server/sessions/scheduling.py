@@ -1,7 +1,7 @@
 """Which work runs on the event loop, and which on a worker thread.
 
 A small frame spends longer passing the GIL to a thread and back than being filtered. So it runs on the event loop, if
-it is sure to be brief.
+it is sure to be brief: the defaults bound each frame's work.
 """
 
 from sparsestream._filters.base import SelfTuning
@@ -15,16 +15,14 @@ _BRIEF_MS = 2.0
 
 
 def is_light(session: Session) -> bool:
-    """Whether it is small, its last frame was brief, and its filter is a default, which bounds each frame's work."""
+    """Whether it is small, one of its last two frames was brief, and its filter is a default."""
     setup = session.setup
-    latest = session.state.latest
     return (
         isinstance(setup.filter, SelfTuning)
         and setup.problem.size <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS
         and not setup.problem.transition.is_matrix
-        and latest is not None
-        and latest.estimate.latency_ms["compute"] < _BRIEF_MS
+        and any(each and each.latency_ms["compute"] < _BRIEF_MS for *_, each in session.state.answered[:-3:-1])
     )
 
 

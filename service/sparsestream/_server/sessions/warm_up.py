@@ -20,6 +20,7 @@ from sparsestream._filters.registry import BUILT_IN, filters
 from sparsestream._kernel_cache import full_mark, taking_turns
 from sparsestream._model.arrays import Array
 from sparsestream._operators.mri.convolution import convolution
+from sparsestream._solvers.linalg import whitener
 from sparsestream._tracker.tracker import Tracker
 
 _FIRST = "image-kf", "sparse-ep"  # a session that is made at once is likeliest to compile the second itself
@@ -87,6 +88,8 @@ def warm_up(name: str, is_complex: bool) -> None:
             import cv2  # noqa: F401
         convolution(np.ones((2, 2)), np.ones((1, 1, 1), complex))(np.ones((1, 1)))  # a trajectory's, with no finufft
         return
+    if algorithm._uses_basis:
+        whitener(np.ones((2, 2), draw().dtype))  # a singular one
     signal = {"shape": _N, "complex": is_complex}
     matrix = draw(_M, _N)
     dense = "dense" in algorithm.operators

@@ -21,6 +21,7 @@ from sparsestream._server.store.reserve import Reserve
 from sparsestream._server.store.store import Store
 
 _OLDEST_SAFE = 3_051_003
+_BRIEF_WAIT = 0.001  # seconds. Another frame's write ends within that, and costs less than a worker would
 _FLUSH_PERIOD = 1.0  # seconds
 _LONGEST_LOG = 64 * MIB
 _PAGE = 4096  # bytes
@@ -66,7 +67,7 @@ class SqliteStore(Store):
 
     @property
     def is_quick(self) -> bool:
-        if self._fsync or not self._lock.acquire(blocking=False):
+        if self._fsync or not self._lock.acquire(timeout=_BRIEF_WAIT):
             return False
         self._lock.release()
         return True
