@@ -124,6 +124,10 @@ class Filter(ABC, Generic[P, State]):
         belief = self.belief(state)
         return np.ravel(belief.mean if isinstance(belief, Belief) else belief)  # the tracker refuses a wrong one later
 
+    def _belief_without_errors(self, state: State) -> Belief:
+        """For a session that wants no `std`. Overridden where the variances cost much."""
+        return self.belief(state)
+
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         """|y − A · the prior's mean|². Overridden where `update` has worked it out already."""
         return energy(measurement.y - measurement.a.forward(self._mean(prior)))

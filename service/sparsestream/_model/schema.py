@@ -1,5 +1,6 @@
 """What every incoming message shares: field types, and errors that say what was expected and what came."""
 
+import math
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -34,7 +35,7 @@ def _finite(value: object) -> Array:
 
 def _finite_or_missing(value: object) -> Array:
     array = to_array(value)
-    if np.count_nonzero(np.isinf(array)):
+    if not math.isfinite(abs(np.vdot(array, array))) and np.isinf(array).any():  # the first test is the quicker
         where = np.flatnonzero(np.isinf(array))[0]
         raise ValueError(f"expected finite numbers, or NaN for a missing one, got infinity at index {where}")
     return array

@@ -61,7 +61,7 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
             measurement, wild = _screened(setup, progress, measurement)
             progress, residual = _filter(setup, Progress() if measurement.afresh else progress, measurement, seq, steps)
             progress = progress._replace(calibration=calibration, clock=clock)
-            belief = _belief(setup, progress)
+            belief = _belief(setup, progress, "std" in setup.outputs)
             estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
             if len(wild):
                 estimate.warnings.append(set_aside(wild))
@@ -231,9 +231,9 @@ def _variances(setup: Setup, pilot_state: Any) -> Variances:
     return stated if setup.pilot is None or pilot_state is None else stated._completed(setup.pilot.learnt(pilot_state))
 
 
-def _belief(setup: Setup, progress: Progress) -> Belief:
+def _belief(setup: Setup, progress: Progress, with_errors: bool = True) -> Belief:
     if progress.state is not None:
-        belief = setup.filter.belief(progress.state)
+        belief = (setup.filter.belief if with_errors else setup.filter._belief_without_errors)(progress.state)
         if not isinstance(belief, Belief) or np.shape(belief.mean) != (setup.problem.size,):
             got = f"shape {np.shape(belief.mean)}" if isinstance(belief, Belief) else f"a {type(belief).__name__}"
             raise TypeError(f"belief must return a Belief with a mean of shape ({setup.problem.size},), and gave {got}")

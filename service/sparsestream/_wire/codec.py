@@ -98,6 +98,8 @@ def _for_json(value: object) -> object:
 
 
 def _for_msgpack(value: object) -> object:
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return packed(value)
     if is_sparse(value):
         return to_csr_message(value)
     if isinstance(value, np.generic) and value.dtype.kind != "c":

@@ -134,6 +134,9 @@ class ImageKf(SelfTuning[State]):
         noise = max(state.levels.noise, 0.01 * state.levels.change) * state.scale**2 * square
         return Variances(noise, state.levels.change * square * process, square * initial)
 
+    def _belief_without_errors(self, state: State) -> Belief:
+        return Belief(self._mean(state))
+
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         return updated.missed * energy(measurement.y)
 

@@ -91,11 +91,16 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
         precision=(noise / variance).astype(np.float32),
         gain=gain,
         edge_weight=(usual if state.frames else h.FIRST_EDGE_WEIGHT) * math.sqrt(noise * edge_noise),
-        smoothness=is_filled * settings.smoothness * noise / float(np.median(variance[::2, ::2]) + levels.change),
+        smoothness=is_filled * settings.smoothness * noise / (_middle(variance[::2, ::2]) + levels.change),
         motion_trust=is_filled * float(shares[CHANGE]) ** 0.6 * min(max(locality, h.LEAST_LOCALITY), 1),
         shows_motion=is_filled and shares[CHANGE] > h.LEAST_FLOW and (scan.is_mixed or locality > h.LEAST_LOCALITY),
         filling=filling,
     )
+
+
+def _middle(values: Array) -> float:
+    """The median, or a value beside it, at a third of the cost."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
 
 
 def _locality(scan: Scan) -> float:

@@ -5,6 +5,8 @@ import numpy as np
 from sparsestream._compiled import abs2, kernel
 from sparsestream._model.arrays import Array
 
+_BAND = 8  # rows that are filtered together, as each step along one row waits for the last
+
 
 @kernel
 def edge_weights(picture: Array, softness: float) -> Array:
@@ -38,23 +40,29 @@ def add_penalty(total: Array, picture: Array, weights: Array) -> Array:
     return total
 
 
-def local_energy(picture: Array, radius: float) -> Array:
-    """|picture|², averaged over about `radius` pixels in each direction."""
-    energy = abs2(picture).T.copy()
-    _smooth_down(energy, radius)
-    energy = energy.T.copy()
-    _smooth_down(energy, radius)
-    return np.asarray(energy)
-
-
 @kernel
-def _smooth_down(values: Array, radius: float) -> None:
+def local_energy(picture: Array, radius: float) -> Array:
+    """|picture|², averaged over about `radius` pixels in each direction by a recursive filter."""
+    height, width = picture.shape
     keep = np.float32(radius / (radius + 1))
-    for i in range(1, len(values)):
-        row, before = values[i], values[i - 1]
-        for j in range(len(row)):
+    energy = np.empty((height, width), np.float32)
+    for i in range(height):
+        for j in range(width):
+            energy[i, j] = abs2(picture[i, j])
+    for top in range(0, height, _BAND):
+        band = energy[top : top + _BAND]
+        for j in range(1, width):
+            for i in range(len(band)):
+                band[i, j] += keep * (band[i, j - 1] - band[i, j])
+        for j in range(width - 2, -1, -1):
+            for i in range(len(band)):
+                band[i, j] += keep * (band[i, j + 1] - band[i, j])
+    for i in range(1, height):
+        row, before = energy[i], energy[i - 1]
+        for j in range(width):
             row[j] += keep * (before[j] - row[j])
-    for i in range(len(values) - 2, -1, -1):
-        row, before = values[i], values[i + 1]
-        for j in range(len(row)):
+    for i in range(height - 2, -1, -1):
+        row, before = energy[i], energy[i + 1]
+        for j in range(width):
             row[j] += keep * (before[j] - row[j])
+    return energy

@@ -6,6 +6,7 @@ T is the instrument's transform. Conjugate gradients run in image space: cut sho
 measurement space they diverge.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from sparsestream._filters.image_kf.stencils import add_penalty
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Filtering, Scan
 from sparsestream._solvers.linalg import energy
+from sparsestream._solvers.second_core import side_by_side
+
+_WORTH_A_THREAD = 2**15  # pixels. Below this, the hand-over takes all that it saves
 
 
 class Change(NamedTuple):
@@ -34,7 +38,7 @@ class Step:
     """
 
     def __init__(self, scan: Scan, precision: Array, stiffness: Array, weights: Array, anchoring: Array | None) -> None:
-        self._anchoring = anchoring
+        self._anchoring = None if anchoring is None else anchoring.astype(np.float32, copy=False)
         self._scan, self._stiffness, self._weights = scan, stiffness, weights
         self._prior_term = scan.grid.filter(precision, stiffness)
         roughness = scan.grid.roughness * float(weights.mean()) + (0 if anchoring is None else float(anchoring.mean()))
@@ -62,7 +66,7 @@ class Step:
                 np.float32(now / before if iteration else 0 if self._scan.is_mixed else min(now / before, 1)),
                 guess,
             )
-            measured, held = like(direction, self._scan.normal(direction)), self._priors(direction)
+            measured, held = self._left_side(direction)
             curvature = float((np.vdot(direction, measured) + np.vdot(direction, held)).real)
             length, before = float(np.vdot(direction, residual).real) / curvature, now
             _advance(value, seen, residual, direction, measured, held, np.float32(length))
@@ -71,10 +75,19 @@ class Step:
     def solve_roughly(self, target: Array) -> Array:
         return like(target, self._preconditioner(None)(target))
 
+    def _left_side(self, change: Array) -> tuple[Array, Array]:
+        """Of the equations: AᴴA change, and the rest."""
+        normal = partial(self._scan.normal, change)
+        priors = partial(self._priors, change)
+        measured, held = side_by_side(normal, priors) if change.size >= _WORTH_A_THREAD else (normal(), priors())
+        return like(change, measured), held
+
     def _priors(self, change: Array) -> Array:
         """The equations' left side, without AᴴA."""
         total = add_penalty(like(change, self._prior_term(change)), change, self._weights)
-        return total if self._anchoring is None else total + self._anchoring * change
+        if self._anchoring is not None:
+            _add_product(total, self._anchoring, change)
+        return total
 
     def _preconditioner(self, mask: Array | None) -> Filtering:
         """One over the equations' diagonal on the grid. It leaves the pixels that are not seen at 0."""
@@ -85,6 +98,13 @@ class Step:
 def like(model: Array, picture: Array) -> Array:
     """`picture` in `model`'s type: a real signal takes the real part of what a complex instrument gives."""
     return np.ascontiguousarray(picture if model.dtype.kind == "c" else picture.real, model.dtype)
+
+
+@kernel
+def _add_product(total: Array, weights: Array, values: Array) -> None:
+    for i in range(total.shape[0]):
+        for j in range(total.shape[1]):
+            total[i, j] += weights[i, j] * values[i, j]
 
 
 @kernel

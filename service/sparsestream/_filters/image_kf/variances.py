@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
 from sparsestream._filters.image_kf import hyperparameters as h
@@ -18,6 +19,7 @@ from sparsestream._operators.scan import Grid, Scan
 
 PICTURE, CHANGE, NOISE = slice(0, 2), 2, 3  # places among the levels
 _MOST_READINGS = 2048  # that levels are learnt from in a frame
+_JITTER = 1e-9 * np.eye(4)
 _NEW = 0.3  # a coefficient with less than this unseen says nothing more of the picture's levels
 
 
@@ -105,8 +107,8 @@ def _solved(information: Array, score: Array, before: Array, is_stated: Array) -
     """Non-negative. A level that the readings say nothing of stays as it was, and none falls too far to return."""
     hold = np.where(is_stated, 1e9, 1e-3) * information.diagonal() + 1e-6 / max(before.max(), 1) ** 2
     scale = np.sqrt(information.diagonal() + hold)
-    lower = np.linalg.cholesky((information + np.diag(hold)) / np.outer(scale, scale) + 1e-9 * np.eye(4))
-    values = nnls(lower.T, np.linalg.solve(lower, (score + hold * before) / scale))[0] / scale
+    upper, _ = dpotrf((information + np.diag(hold)) / (scale[:, None] * scale) + _JITTER)
+    values = nnls(upper, dtrtrs(upper, (score + hold * before) / scale, trans=1)[0])[0] / scale
     values = np.maximum(values, np.array([0.1, 0.1, h.CHANGE_KEEP, 0.1]) * before)
     values[PICTURE] = np.maximum(values[PICTURE], 1e-3 * values[PICTURE].sum())
     values[CHANGE] = max(values[CHANGE], h.LEAST_CHANGE * values[NOISE])

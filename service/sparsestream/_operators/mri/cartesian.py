@@ -3,12 +3,14 @@
 The readout (axis 1) is fully sampled. So the FFT runs down every column, and then along the sampled lines only.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from sparsestream._compiled import abs2, kernel
+from sparsestream._compiled import kernel
 from sparsestream._model.arrays import Array
 from sparsestream._operators.mri.grid import CoilScan, FourierGrid, centred, float32_scale
 from sparsestream._operators.mri.lanes import LANES, conjugate, load, padded, store
@@ -36,14 +38,14 @@ class CartesianSense(CoilScan):
 
     def forward(self, picture: Array) -> Array:
         scale = float32_scale(picture)
-        readings = centred(self._to_lines(picture * (1 / scale), self.grid.map_strips), axis=2) * scale
+        lines = self._to_lines(picture * (1 / scale), self.grid.map_strips)
+        readings = _along_readout(lines, scale, fft.fft)
         return np.asarray(readings if self._all_present else readings * self.present)
 
     def adjoint(self, readings: Array) -> Array:
         scale = float32_scale(readings)
-        return np.asarray(
-            self._from_lines(centred(readings * (1 / scale), axis=2, inverse=True), self.grid.map_strips) * scale
-        )
+        lines = _along_readout(readings, 1 / scale, fft.ifft)
+        return np.asarray(self._from_lines(lines, self.grid.map_strips) * scale)
 
     def normal(self, picture: Array) -> Array:
         """AᴴA picture, to about two digits, since it uses compressed coils."""
@@ -53,35 +55,34 @@ class CartesianSense(CoilScan):
 
     @cached_property
     def coverage(self) -> Array:
-        by_line = fft.ifft(fft.fft(self._counts) * fft.fft(self.grid.coil_spectrum.sum(axis=1)).conj()).real
-        return np.asarray(np.maximum(by_line, 0)[:, None].astype(np.float32))
+        sampled = np.flatnonzero(self._counts)
+        return np.asarray(self._counts[sampled] @ self.grid.line_spread[sampled], np.float32)[:, None]
 
     @cached_property
     def preconditioner_coverage(self) -> Array:
         """`coverage` with a floor, or a truncated solve would put artefacts in the lines that the maps leak into."""
         return np.asarray(np.maximum(self.coverage, _LEAKAGE_FLOOR * self.grid.leakage**0.5))
 
-    @property
+    @cached_property
     def resolved(self) -> Array:
         measured = np.minimum(self._counts, 1)
-        beside = np.maximum(np.roll(measured, 1), np.roll(measured, -1)) * self.redundant
+        around = np.concatenate([measured[-1:], measured, measured[:1]])
+        beside = np.maximum(around[:-2], around[2:]) * self.redundant
         return np.asarray(np.maximum(measured, beside / 2)[:, None].astype(np.float32))
 
     def power(self, readings: Array) -> Array:
-        return np.asarray(np.mean(abs2(readings), axis=1)[self._used])
+        parts = np.ascontiguousarray(readings).view(readings.real.dtype)
+        squares = np.einsum("lcj,lcj->lj", parts, parts)
+        return self._used((squares[:, ::2] + squares[:, 1::2]) * (1 / readings.shape[1]))
 
     def expected(self, on_grid: Array) -> Array:
-        return np.asarray(on_grid.ravel()[self._cells] * self.grid.mean_sensitivity)
+        lines = on_grid[self._on_grid] * self.grid.mean_sensitivity
+        half = (lines.shape[1] + 1) // 2
+        return self._used(np.concatenate([lines[:, half:], lines[:, :half]], axis=1))
 
-    @cached_property
-    def _used(self) -> Array:
-        """(lines, readout): the samples that every coil has."""
-        return np.asarray(self.present.all(axis=1))
-
-    @cached_property
-    def _cells(self) -> Array:
-        width = self.present.shape[2]
-        return np.asarray((self._on_grid[:, None] * width + fft.fftshift(np.arange(width)))[self._used])
+    def _used(self, values: Array) -> Array:
+        """Of (lines, readout), the samples that every coil has."""
+        return values.ravel() if self._all_present else np.asarray(values[self.present.all(axis=1)])
 
     def most_noise(self, picture: Array) -> float:
         """Most of a picture is smooth, so the median curvature along the readout is mostly noise."""
@@ -111,7 +112,9 @@ class CartesianSense(CoilScan):
     @cached_property
     def _counts(self) -> Array:
         """How often each line of the grid was sampled."""
-        return np.bincount(self._on_grid, self.present.mean(axis=(1, 2)), self._height)
+        return np.bincount(
+            self._on_grid, None if self._all_present else self.present.mean(axis=(1, 2)), self._height
+        ).astype(float)
 
     def _coil_images(self, lines: Array) -> Array:
         """(C, H, W): the inverse FFT down each column, of these lines among zeros."""
@@ -129,6 +132,20 @@ class CartesianSense(CoilScan):
         if not self._plan.is_fast:
             return np.asarray(np.sum(self.grid.maps.conj() * self._coil_images(lines), axis=0))
         return _from_lines(padded(lines, np.complex64), maps, self._on_grid, *self._plan)[:, : lines.shape[2]]
+
+
+def _along_readout(lines: Array, scale: Any, transform: Callable[..., Array]) -> Array:
+    """`centred` along the last axis, times `scale`. Phase ramps stand in for its shifts, which copy slowly."""
+    before, after = _ramps(lines.shape[-1], transform is fft.ifft)
+    return np.asarray(transform(lines * before, norm="ortho", overwrite_x=True) * (after * scale))
+
+
+@lru_cache(maxsize=32)
+def _ramps(width: int, inverse: bool) -> tuple[Array, Array]:
+    centre = width // 2
+    turns = np.array([np.arange(width), np.arange(width) - centre]) * centre % width / width
+    before, after = np.exp((-2j if inverse else 2j) * np.pi * turns).astype(np.complex64)
+    return before, after
 
 
 @kernel

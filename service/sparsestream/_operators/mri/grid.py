@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from sparsestream._model.arrays import Array
@@ -54,6 +55,12 @@ class FourierGrid(Grid):
     def mean_sensitivity(self) -> float:
         """The mean square of a map."""
         return float(self.coil_spectrum.sum() / len(self.maps))
+
+    @cached_property
+    def line_spread(self) -> Array:
+        """(H, H): row k says how much of each line of the grid a reading of line k sees."""
+        by_line = self.coil_spectrum.sum(axis=1)[::-1]
+        return sliding_window_view(np.tile(by_line, 2)[:-1], len(by_line))[::-1]
 
     @cached_property
     def leakage(self) -> float:

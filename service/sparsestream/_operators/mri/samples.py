@@ -33,7 +33,7 @@ class Samples(NamedTuple):
         """The SENSE encoding of these samples with the grid's maps, and their readings over `scale`."""
         y = self.y.swapaxes(0, 1) if self.is_cartesian else self.y
         readings = np.multiply(y, 1 / scale, dtype=complex, order="C")
-        present = ~np.isnan(readings)
+        present = ~np.isnan(readings) if np.isnan(np.vdot(self.y, self.y)) else np.ones(readings.shape, bool)
         encoding = CartesianSense if self.is_cartesian else NonCartesianSense
         return encoding(grid, self.where, present, scale), readings
 
@@ -62,6 +62,8 @@ def samples_of(frame: Frame, coils: int, shape: tuple[int, int]) -> Samples:
         expected = f"shape {(coils, *coil_shape)}: the session's coils (operator.coils), then {meaning}"
         raise bad_frame("y", expected, f"shape {frame.y.shape}")
     y = y.reshape(coils, -1) if y.size and frame.trajectory is not None else y
+    if y.size and not np.isnan(np.vdot(y, y)):  # quicker than a mask
+        return Samples(y, where)
     taken = ~np.isnan(y).all(axis=(0, 2) if y.ndim == 3 else 0) if y.size else np.zeros(0, bool)
     if not taken.any():
         return Samples.none(coils, shape)

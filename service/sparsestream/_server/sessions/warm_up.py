@@ -85,6 +85,7 @@ def warm_up(name: str, is_complex: bool) -> None:
             for _ in range(2):
                 tracker.step(y, rows=np.arange(6))
         if name == "image-kf":
+            Tracker({"shape": (8, 8), "complex": is_complex}, "hadamard").run([np.ones(64)] * 2)  # one bright pixel
             import cv2  # noqa: F401
         convolution(np.ones((2, 2)), np.ones((1, 1, 1), complex))(np.ones((1, 1)))  # a trajectory's, with no finufft
         return
