@@ -122,13 +122,12 @@ def routine_update(track: Track, frame: Frame, context: Context) -> Outcome | No
     """None if the frame is a surprise."""
     track = _detectable(track)
     has_glitches = context.glitch_rate > 2 * h.LEAST_GLITCH_RATE
-    for a in (
-        [with_glitches(frame.a)] if has_glitches else [frame.a, with_glitches(frame.a)]
-    ):  # looking for them takes time
+    for seeks_glitches in (True,) if has_glitches else (False, True):  # looking for them takes time
+        a = with_glitches(frame.a) if seeks_glitches else frame.a
         fit = _small_fit(track, frame, context, a)
         if fit is not None and track.noise.excess(fit.misfit, fit.freedom) < h.SURPRISE:
             outcome = _outcome(track, fit, frame, context, is_routine=True)
-            if a is with_glitches(frame.a) or outcome.readings.worst < h.GLITCH**2:
+            if seeks_glitches or outcome.readings.worst < h.GLITCH**2:
                 return outcome
     return None
 

@@ -11,7 +11,7 @@ from sparsestream._server.sessions.session import Incoming, Session
 _MOST_UNKNOWNS = 512
 _MOST_ROWS = 256
 SMALL_MESSAGE = 2**14  # bytes
-_BRIEF_MS = 2.0
+_BRIEF = 0.002  # seconds
 
 
 def is_light(session: Session) -> bool:
@@ -22,7 +22,7 @@ def is_light(session: Session) -> bool:
         and setup.problem.size <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS
         and not setup.problem.transition.is_matrix
-        and any(each and each.latency_ms["compute"] < _BRIEF_MS for *_, each in session.state.answered[:-3:-1])
+        and min(session.effort) < _BRIEF
     )
 
 

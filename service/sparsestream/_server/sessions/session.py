@@ -1,6 +1,7 @@
 """One stream's state, and the rules of `seq`. Synchronous: it runs on whichever thread it is given."""
 
 import hashlib
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -105,6 +106,8 @@ class Session:
         self._largest_frame = 0
         self.state = SessionState()
         self.history = History()
+        self.effort = math.inf, math.inf
+        """The processor's seconds for a frame, in the last two batches. A clock would count waits for the GIL too."""
 
     def answer(
         self, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None = None
@@ -117,12 +120,15 @@ class Session:
         state = self.state
         outcomes = []
         deadline = time.perf_counter() + _BATCH_SECONDS
+        spent = time.thread_time()
         with Allotment(self._memory.budget) as lists:
             for incoming in batch:
                 state, outcome = self._consider(state, incoming, behind, lists)
                 outcomes.append(outcome)
                 if isinstance(outcome.answer, SparseStreamError) or time.perf_counter() > deadline:
                     break
+            if outcomes[0].taken is not None:
+                self.effort = self.effort[1], (time.thread_time() - spent) / len(outcomes)
             try:
                 results = self._commit(state, outcomes)
             except SparseStreamError as error:

@@ -31,7 +31,7 @@ from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
 from sparsestream._wire import codec
 
 # A snapshot is due once a replay would take about twenty times as long as writing it.
-_LEAST_REPLAY_MS = 20.0
+_LEAST_REPLAY_MS = 40.0
 _REPLAY_MS_PER_BYTE = 6e-5
 _MOST_JOURNALLED = 64 * MIB
 _DEEPEST_EXPORT = 32  # levels
