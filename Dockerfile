@@ -13,7 +13,7 @@ RUN useradd --create-home sparsestream && install -d -o sparsestream "$NUMBA_CAC
 USER sparsestream
 WORKDIR /data
 # Compiles the filters into the image, so that a container starts in seconds on a like processor.
-RUN sparsestream demo --frames 1 --no-browser
+RUN python -c "from sparsestream._server.sessions.warm_up import compile_all; compile_all()"
 
 EXPOSE 8000
 HEALTHCHECK --interval=5s --start-period=180s \

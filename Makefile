@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNS := .venv/.runs
 READY := .venv/.ready
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling bench-ablation pins kernels
+.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling bench-ablation bench-fft pins kernels
 
-demo: $(READY)
+demo: $(RUNS)
 	$(BIN)/sparsestream demo $(ARGS)
 
 test: kernels
@@ -25,18 +27,22 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 
 # A peer that cannot be installed is named and skipped.
-bench: $(READY)
-	-$(BIN)/pip install --quiet --constraint constraints.txt --group bench
+bench: kernels
+	-$(INSTALL) --group bench
 	$(BIN)/python benchmarks/against_peers.py $(ARGS)
 
-bench-service: $(READY)
+bench-service: kernels
 	$(BIN)/python benchmarks/service.py $(ARGS)
 
-bench-scaling: $(READY)
+bench-scaling: kernels
 	$(BIN)/python benchmarks/scaling.py $(ARGS)
 
 bench-ablation: $(READY)
 	$(BIN)/python benchmarks/ablation.py $(ARGS)
+
+bench-fft: $(READY)
+	-$(INSTALL) --group bench
+	$(BIN)/python benchmarks/fft.py
 
 pins: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
@@ -46,9 +52,14 @@ pins: $(READY)
 kernels: $(READY)
 	$(BIN)/python -c "from sparsestream._server.sessions.warm_up import compile_all; compile_all()"
 
-$(READY): pyproject.toml constraints.txt
+# What the demo uses, and no more.
+$(RUNS): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt "pip>=25.1"
-	$(BIN)/pip install --quiet --constraint constraints.txt --group dev --editable ".[all]"
+	$(INSTALL) --editable ".[mri]"
+	touch $@
+
+$(READY): $(RUNS)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --group dev --editable ".[all]"
 	touch $@

@@ -4,19 +4,20 @@ import argparse
 import itertools
 import os
 import subprocess
-import sys
 import tempfile
 import threading
 import time
 import timeit
-from collections.abc import Callable
+from functools import partial
+from unittest import mock
 
 import httpx
 import numpy as np
 
-from harness import COMMAND, process, resident_megabytes, serve, serving
+from harness import COMMAND, process, resident_megabytes, serve, serving, take
 from senders import Sender, echoing, paced, walkers
 from sparsestream_clients import Client
+from sparsestream_clients._instruments.sensors import random_walk
 
 
 def steady() -> None:
@@ -37,24 +38,41 @@ def steady() -> None:
         print(f"  Its p99 is {ours[1] / ours[0]:.1f} times its p50, and the echo's {floor[1] / floor[0]:.1f} times")
 
 
+def pipelined() -> None:
+    """Through the Python client."""
+    stream = random_walk(change_every=0)
+    ys = [frame["y"] for frame in take(stream, 4000)]
+    with serving() as (client, *_):
+        ways = {"step": lambda session: [session.step(y) for y in ys], "run": lambda session: session.run(ys)}
+        seconds = {name: [] for name in ways}
+        for name, way in 3 * list(ways.items()):
+            with client.create_session(stream.signal, stream.operator) as session:
+                seconds[name].append(timeit.timeit(partial(way, session), number=1))
+    step, run = (len(ys) / np.median(seconds[name]) for name in ways)
+    print(f"Session.run sends {run:.0f} frames a second, {run / step:.1f} times as many as step")
+
+
 def start() -> None:
-    """Python's bytecode and the kernels are cached by the first start, which the median leaves out."""
+    """From the command to the first estimate at 72×256, with the kernels' cache empty and then full."""
+    stream = random_walk()
 
-    def median_seconds(job: Callable[[], object]) -> float:
-        return float(np.median(timeit.repeat(job, number=1, repeat=7)))
-
-    def run(*command: object) -> object:
-        return subprocess.run(list(map(str, command)), check=True, capture_output=True)
-
-    ready = []
-    for _ in range(7):
+    def seconds() -> float:
         began = time.perf_counter()
         with serving() as (client, *_):
-            client.sessions()
-            ready.append(time.perf_counter() - began)
-    libraries = median_seconds(lambda: run(sys.executable, "-c", "import fastapi, numba, scipy.linalg, uvicorn"))
-    print(f"--help answers in {median_seconds(lambda: run(COMMAND, '--help')):.2f} s")
-    print(f"A server answers {np.median(ready):.1f} s after its start; importing its libraries takes {libraries:.1f} s")
+            client.create_session(stream.signal, stream.operator).step(**next(stream.frames()))
+            return time.perf_counter() - began
+
+    firsts = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            firsts.append(seconds())
+    first = np.median(firsts)
+    later = np.median([seconds() for _ in range(5)])
+    print(
+        f"The first estimate comes {first:.1f} s after a first start, {first / later:.1f} times a later {later:.1f} s"
+    )
+    helping = timeit.repeat(partial(subprocess.run, [COMMAND, "--help"], check=True, capture_output=True), number=1)
+    print(f"--help answers in {np.median(helping):.2f} s")
 
 
 def load() -> None:
@@ -62,7 +80,7 @@ def load() -> None:
         senders = walkers(client, url, 200)
         with echoing() as echo:
             echoes = [Sender(echo, "echo", sender.messages) for sender in senders]
-            for count in 20, 100, 200:
+            for count in 20, 100, 150, 200:
                 ours, floor = (np.percentile(paced(each[:count], 10, 10), [50, 99]) for each in (senders, echoes))
                 print(f"{count} sessions at 10 frames/s: p50 {ours[0]:.1f} ms, p99 {ours[1]:.1f} ms;", end=" ")
                 print(f"the echo {floor[0]:.1f} and {floor[1]:.1f} ms")
@@ -139,7 +157,7 @@ def soak(frames: int = 1_000_000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = {part.__name__: part for part in (steady, start, load, journal, page, restart, soak)}
+    parts = {part.__name__: part for part in (steady, pipelined, start, load, journal, page, restart, soak)}
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all but the soak")
     for name in parser.parse_args().parts or list(parts)[:-1]:
         if name not in parts:

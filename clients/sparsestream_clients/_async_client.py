@@ -1,22 +1,26 @@
 """The asyncio client. It mirrors the blocking one."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import Any, Literal, Never, Self, cast
 
 import httpx
 from numpy.typing import ArrayLike
 from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
-from sparsestream._model.estimate import Estimate, Forecast
+from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import given
 from sparsestream._model.matrices import MatrixLike
+from sparsestream._model.recording import at_frame, frames_of, stacked, with_progress_bar
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
 from sparsestream_clients import _wire
 from sparsestream_clients._client import Client, Session
 from sparsestream_clients._defaults import DEFAULT_URL
+from sparsestream_clients._delivery import Delivery
 
 
 class AsyncClient:
@@ -98,6 +102,9 @@ class AsyncSession:
         self._client = client
         self._path = _wire.session_path(self.id)
         self._next_seq: int = info["next_seq"]
+        self._shape = info["signal"]["shape"] if "x" in info["outputs"] else (0,)
+        self._has_std = "std" in info["outputs"]
+        self._may_send_ahead = info["overflow"] == "wait"
         self._socket: ClientConnection | None = None
         self._turn = asyncio.Lock()
 
@@ -117,19 +124,33 @@ class AsyncSession:
     ) -> Estimate:
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
         frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
-        delivery = _wire.Delivery(frame, self._client._endpoint.retry_for)
-        async with self._turn:
-            while True:
-                sent_as = None
-                try:
-                    if self._socket is None and not delivery.is_retry:
-                        self._next_seq = (await self.info())["next_seq"]
-                    sent_as = self._next_seq
-                    estimate = _wire.read_reply(await self._exchange(delivery.data))
-                    self._next_seq = delivery.next_seq(estimate, self._next_seq)
-                    return estimate
-                except SparseStreamError as error:
-                    await asyncio.sleep(delivery.pause_after(error, sent_as))
+        [estimate] = [each async for each in self._stream([frame])]
+        return estimate
+
+    async def run(
+        self,
+        ys: Iterable[ArrayLike],
+        *,
+        seq: Iterable[int] | None = None,
+        time: Iterable[float] | None = None,
+        rows: Iterable[ArrayLike] | None = None,
+        matrix: Iterable[MatrixLike] | None = None,
+        trajectory: Iterable[ArrayLike] | None = None,
+        truth: Iterable[ArrayLike] | None = None,
+        support: Iterable[ArrayLike] | None = None,
+        progress: bool = False,
+    ) -> Estimates:
+        fields = given(
+            seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
+        )
+        frames = with_progress_bar(frames_of(ys, fields), ys, self.algorithm) if progress else frames_of(ys, fields)
+        estimates: list[Estimate] = []
+        try:
+            async for estimate in self._stream(frames):
+                estimates.append(estimate)
+        except SparseStreamError as error:
+            raise at_frame(len(estimates), error) from error
+        return stacked(estimates, self._shape, self._has_std)
 
     async def info(self) -> dict[str, Any]:
         return dict(await self._client._request("GET", self._path))
@@ -168,19 +189,41 @@ class AsyncSession:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _exchange(self, frame: bytes) -> bytes | str:
+    async def _stream(self, frames: Iterable[Mapping[str, Any]]) -> AsyncIterator[Estimate]:
+        delivery = Delivery(frames, self._client._endpoint.retry_for, self._may_send_ahead)
+        delivery.has_more()  # copies a frame's arrays now, as the caller may refill them while it waits for its turn
+        async with self._turn:
+            try:
+                while delivery.has_more():
+                    try:
+                        estimate = await self._exchange(delivery)
+                    except SparseStreamError as error:
+                        await self._drop()
+                        await asyncio.sleep(delivery.pause_after(error))
+                    else:
+                        yield estimate
+            except BaseException:
+                await self._drop()
+                raise
+
+    async def _exchange(self, delivery: Delivery) -> Estimate:
         endpoint = self._client._endpoint
-        try:
-            with endpoint.translating_faults():
-                socket = self._socket or await self._connect()
-                async with asyncio.timeout(endpoint.timeout):
-                    await socket.send(frame)
-                    return await socket.recv()
-        except BaseException:
-            if self._socket is not None:  # a closing handshake would wait on the same silent server
-                self._socket.transport.abort()
-            await self.close()  # or a late reply would pass for the next frame's
-            raise
+        if self._socket is None and not delivery.was_sent:
+            self._next_seq = (await self.info())["next_seq"]
+        with endpoint.translating_faults():
+            socket = self._socket or await self._connect()
+            async with asyncio.timeout(endpoint.timeout):
+                with contextlib.suppress(ConnectionClosed):
+                    for frame in delivery.to_send(self._next_seq):
+                        await socket.send(frame)
+                estimate = _wire.read_reply(await socket.recv())
+        self._next_seq = delivery.answered(estimate, self._next_seq)
+        return estimate
+
+    async def _drop(self) -> None:
+        if self._socket is not None:
+            self._socket.transport.abort()
+        await self.close()
 
     async def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint

@@ -1,7 +1,7 @@
 """The blocking client."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from time import sleep
 from typing import Any, Literal, Never, Self, cast
 
@@ -12,12 +12,14 @@ from websockets.sync.client import ClientConnection, connect
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
-from sparsestream._model.estimate import Estimate, Forecast
+from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import given
 from sparsestream._model.matrices import MatrixLike
+from sparsestream._model.recording import at_frame, frames_of, stacked, with_progress_bar
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
 from sparsestream_clients import _wire
 from sparsestream_clients._defaults import DEFAULT_URL
+from sparsestream_clients._delivery import Delivery
 
 _ALWAYS_BUFFERED = 8192  # bytes that the system takes without waiting for the server
 
@@ -131,6 +133,9 @@ class Session:
         self._client = client
         self._path = _wire.session_path(self.id)
         self._next_seq: int = info["next_seq"]
+        self._shape = info["signal"]["shape"] if "x" in info["outputs"] else (0,)
+        self._has_std = "std" in info["outputs"]
+        self._may_send_ahead = info["overflow"] == "wait"
         self._socket: ClientConnection | None = None
         self._exits = contextlib.ExitStack()
 
@@ -158,18 +163,47 @@ class Session:
         """
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
         frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
-        delivery = _wire.Delivery(frame, self._client._endpoint.retry_for)
-        while True:
-            sent_as = None
-            try:
-                if self._socket is None and not delivery.is_retry:  # others may have sent frames meanwhile
-                    self._next_seq = self.info()["next_seq"]
-                sent_as = self._next_seq
-                estimate = _wire.read_reply(self._exchange(delivery.data))
-                self._next_seq = delivery.next_seq(estimate, self._next_seq)
-                return estimate
-            except SparseStreamError as error:
-                sleep(delivery.pause_after(error, sent_as))
+        [estimate] = self._stream([frame])
+        return estimate
+
+    def run(
+        self,
+        ys: Iterable[ArrayLike],
+        *,
+        seq: Iterable[int] | None = None,
+        time: Iterable[float] | None = None,
+        rows: Iterable[ArrayLike] | None = None,
+        matrix: Iterable[MatrixLike] | None = None,
+        trajectory: Iterable[ArrayLike] | None = None,
+        truth: Iterable[ArrayLike] | None = None,
+        support: Iterable[ArrayLike] | None = None,
+        progress: bool = False,
+    ) -> Estimates:
+        """Send a whole recording, several frames at a time. For small frames that is far quicker than `step`.
+
+        The arguments are those of `sparsestream.Tracker.run`. It outlasts a restart of the server.
+
+        Returns:
+            The stacked estimates. They have `std` if the session's `outputs` do.
+
+        Raises:
+            SparseStreamError: If a frame is bad. The message gives its place. Those before it have been taken, and none
+                after it.
+
+        Example:
+            x = session.run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x
+        """
+        fields = given(
+            seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
+        )
+        frames = with_progress_bar(frames_of(ys, fields), ys, self.algorithm) if progress else frames_of(ys, fields)
+        estimates: list[Estimate] = []
+        try:
+            for estimate in self._stream(frames):
+                estimates.append(estimate)
+        except SparseStreamError as error:
+            raise at_frame(len(estimates), error) from error
+        return stacked(estimates, self._shape, self._has_std)
 
     def info(self) -> dict[str, Any]:
         """The session, with `next_seq` and its running metrics."""
@@ -212,21 +246,42 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _exchange(self, frame: bytes) -> bytes | str:
-        endpoint = self._client._endpoint
+    def _stream(self, frames: Iterable[Mapping[str, Any]]) -> Iterator[Estimate]:
+        delivery = Delivery(frames, self._client._endpoint.retry_for, self._may_send_ahead)
         try:
-            with endpoint.translating_faults():
-                socket = self._socket or self._connect()
-                if len(frame) <= _ALWAYS_BUFFERED:
-                    socket.send(frame)
+            while delivery.has_more():
+                try:
+                    estimate = self._exchange(delivery)
+                except SparseStreamError as error:
+                    self._drop()
+                    sleep(delivery.pause_after(error))
                 else:
-                    _send_within(socket, frame, endpoint.timeout)
-                return socket.recv(endpoint.timeout)
+                    yield estimate
         except BaseException:
-            if self._socket is not None:  # a closing handshake would wait on the same silent server
-                self._socket.close_timeout = 0
-            self.close()  # or a late reply would pass for the next frame's
+            self._drop()
             raise
+
+    def _exchange(self, delivery: Delivery) -> Estimate:
+        endpoint = self._client._endpoint
+        if self._socket is None and not delivery.was_sent:  # others may have sent frames meanwhile
+            self._next_seq = self.info()["next_seq"]
+        with endpoint.translating_faults():
+            socket = self._socket or self._connect()
+            with contextlib.suppress(ConnectionClosed):  # the replies that came before the close say why
+                for frame in delivery.to_send(self._next_seq):
+                    if len(frame) <= _ALWAYS_BUFFERED:
+                        socket.send(frame)
+                    else:
+                        _send_within(socket, frame, endpoint.timeout)
+            estimate = _wire.read_reply(socket.recv(endpoint.timeout))
+        self._next_seq = delivery.answered(estimate, self._next_seq)
+        return estimate
+
+    def _drop(self) -> None:
+        """After any fault, or a late reply would pass for the next frame's."""
+        if self._socket is not None:  # a closing handshake would wait on the same silent server
+            self._socket.close_timeout = 0
+        self.close()
 
     def _connect(self) -> ClientConnection:
         endpoint = self._client._endpoint

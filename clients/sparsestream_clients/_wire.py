@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -21,7 +20,6 @@ from sparsestream._wire.estimates import from_message
 from sparsestream_clients._defaults import DEFAULT_URL
 
 _MESSAGE_TOO_BIG = 1009
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5  # seconds
 _NOT_PLAIN = (complex, np.complex64, np.ndarray, list, tuple)
 
 
@@ -64,7 +62,7 @@ class Endpoint:
         }
 
     def stream_url(self, session_id: str) -> str:
-        return f"ws{self.url.removeprefix('http')}{session_path(session_id)}/stream"
+        return f"ws{self.url.removeprefix('http')}{session_path(session_id)}/stream?on_error=close"
 
     @contextlib.contextmanager
     def translating_faults(self) -> Iterator[None]:
@@ -89,45 +87,6 @@ def connecting() -> Iterator[None]:
         yield
     except TimeoutError as error:
         raise ConnectionError("timed out while connecting") from error
-
-
-class Delivery:
-    """One frame on its way. After a passing fault it goes again, numbered so that it cannot count twice."""
-
-    def __init__(self, fields: dict[str, Any], retry_for: float) -> None:
-        self.data = pack(fields, "bad_frame")
-        self.is_retry = False
-        self._fields = fields
-        self._retry_for = retry_for
-        self._deadline: float | None = None
-        self._pause = _FIRST_PAUSE
-
-    def next_seq(self, estimate: Estimate, before: int) -> int:
-        """A frame that the caller numbered may be an old one, sent again."""
-        return estimate.seq + 1 if self._fields.get("seq") is None else max(estimate.seq + 1, before)
-
-    def pause_after(self, error: SparseStreamError, sent_as: int | None) -> float:
-        """Seconds to wait before the next try. Raises `error` if there is to be none.
-
-        `sent_as` is the seq that the frame had if the server took it, and None if it was not sent.
-        """
-        self._deadline = self._deadline or time.monotonic() + self._retry_for
-        if not error.retry:
-            raise error
-        if isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
-            if sent_as is None:
-                raise error
-            seq = sent_as if self._fields.get("seq") is None else self._fields["seq"]
-            advice = f"The frame may have been taken: send it again with seq={seq}, so that it is not filtered twice"
-            stop = "" if error.message.endswith("?") else "."
-            raise SparseStreamError(error.code, f"{error.message}{stop} {advice}") from error
-        if sent_as is not None and not self.is_retry:
-            self.is_retry = True
-            if self._fields.get("seq") is None:
-                # From the bytes, as the caller may have refilled its arrays since.
-                self.data = codec.encode(codec.decode(self.data, "msgpack") | {"seq": sent_as}, "msgpack")
-        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-        return self._pause
 
 
 def session_path(session_id: str) -> str:
@@ -163,7 +122,7 @@ def read_forecast(message: dict[str, Any]) -> Forecast:
 
 
 def read_reply(data: bytes | str) -> Estimate:
-    """These clients wait for each reply, so none of their frames is ever skipped."""
+    """Where a session may skip frames, these clients wait for each reply. So none of theirs is ever skipped."""
     message = codec.decode(data, "msgpack")
     if message["type"] == "error":
         raise SparseStreamError(message["code"], message["message"])

@@ -17,14 +17,14 @@ KERNELS: list[Any] = []
 
 
 class _WithoutUnrolling(Compiler):  # type: ignore[misc]
-    """Unrolling takes LLVM a third of all compiling, and gains our loops nothing. numba has no option against it."""
+    """Unrolling takes a third of all compiling, and gains most loops little. numba has no option against it."""
 
     def compile_extra(self, function: Any) -> Any:
         usual = binding.create_pipeline_tuning_options
 
         def tuning(*args: Any, **kwargs: Any) -> Any:
             options = usual(*args, **kwargs)
-            options.loop_unrolling = options.loop_interleaving = False
+            options.loop_unrolling = False
             return options
 
         binding.create_pipeline_tuning_options = tuning  # numba compiles one function at a time
@@ -44,13 +44,22 @@ def kernel(function: Function) -> Function:
     Plain loops compile several times as fast as NumPy's functions do in a kernel, and a kernel is compiled again inside
     each one that calls it. Both count towards the wait for a first estimate.
     """
+    return _compiled(function, _WithoutUnrolling)
+
+
+def unrolled_kernel(function: Function) -> Function:
+    """A `kernel` whose speed is worth its slower compiling."""
+    return _compiled(function, Compiler)
+
+
+def _compiled(function: Function, compiler: type) -> Function:
     compiled = numba.njit(
         nogil=True,
         forceinline=True,
         error_model="numpy",
         fastmath={"reassoc", "contract", "nsz"},
         no_cfunc_wrapper=True,
-        pipeline_class=_WithoutUnrolling,
+        pipeline_class=compiler,
     )(function)
     with contextlib.suppress(RuntimeError):  # with nowhere to keep it, it is compiled at each start
         compiled._cache = KernelCache(function)

@@ -1,12 +1,14 @@
+import os
 import re
 import signal
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 from sparsestream_clients import Client
-from support import COMMAND, ROOT, running
+from support import COMMAND, ROOT, running, until
 
 
 def run(*arguments):
@@ -67,8 +69,15 @@ def test_the_warm_up_leaves_nothing_for_a_frame_to_compile():
     assert subprocess.run([sys.executable, ROOT / "tests" / "compiled_after_warm_up.py"]).returncode == 0
 
 
-def test_the_helper_that_shares_the_compiling_starts():
-    assert subprocess.run([sys.executable, "-P", "-m", "sparsestream._server.sessions.warm_up", "cskf"]).returncode == 0
+def test_a_new_install_serves_at_once_and_its_compiler_ends_with_it(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    with running("serve", "--port", 0, "--data-dir", tmp_path, env=environment) as (server, url), Client(url) as client:
+        assert client.create_session(2, "select").step([1.0, 2.0]).seq == 0
+        [compiler] = psutil.Process(server.pid).children()
+        until(lambda: any(tmp_path.glob("kernels/*/*.nbc")))
+        server.kill()
+    until(lambda: not compiler.is_running() or compiler.status() == psutil.STATUS_ZOMBIE, 10)
+    assert not any(tmp_path.glob("kernels/*/full.*"))
 
 
 def test_one_machine_imports_neither_ray_nor_postgres():

@@ -39,6 +39,27 @@ def test_the_async_client_runs_concurrent_steps_in_order(url, client):
     assert_close(asyncio.run(stream()), case.estimates())
 
 
+@pytest.mark.parametrize("overflow", ["wait", "latest"])
+def test_a_run_is_the_librarys_and_a_bad_frame_ends_it_with_nothing_later_taken(url, client, overflow):
+    case = walk(steps=40)
+    ys = [frame["y"] for frame in case.frames]
+    session = client.create_session(case.signal, case.operator, overflow=overflow, outputs=["x", "std"])
+    for bad in [1.0], object():
+        session.reset()
+        with pytest.raises(SparseStreamError, match="frame 13: "):
+            session.run([*ys[:13], bad, *ys[13:]])
+        assert session.info()["next_seq"] == 13
+
+    async def rest():
+        async with AsyncClient(url) as other:
+            return await (await other.session(session.id)).run(ys[13:], truth=case.truth[13:])
+
+    estimates, expected = asyncio.run(rest()), case.tracker().run(ys, truth=case.truth)
+    assert_close(estimates.x, expected.x[13:])
+    assert_close(estimates.std, expected.std[13:])
+    assert_close(estimates.metrics["mse"], expected.metrics["mse"][13:])
+
+
 def test_times_and_forecasts_are_as_in_the_library_and_outlast_an_export(client):
     case, times = field(steps=30), 1.7e9 + np.random.default_rng(0).exponential(2, 30).cumsum()
     tracker, session = case.tracker(), client.create_session(case.signal, case.operator)

@@ -51,13 +51,13 @@ def test_kernels_run_with_no_folder_that_can_be_written(solvers):
 def test_of_processes_that_start_together_one_compiles(solvers):
     code = f"""
 import time
-from sparsestream._compiled import any_compiled
 from sparsestream._server.sessions import warm_up
 from sparsestream._solvers.outer import outer
-warm_up._load_shared = warm_up.compile_all = warm_up.warm_up = lambda *_: outer()
+warm_up.warm_up = lambda *_: outer()
 time.sleep(max({time.time() + 4} - time.time(), 0))
-warm_up.get_ready()
-print(any_compiled())
+warm_up.compile_all()
+print(bool(outer.stats.cache_misses))
 """
     processes = [python(solvers, code) for _ in range(3)]
     assert sorted(map(printed, processes)) == [["False"], ["False"], ["True"]]
+    assert len(list(solvers.parent.glob("**/__pycache__/full.*"))) == 1

@@ -2,6 +2,7 @@ import itertools
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from sparsestream._solvers.kalman import kalman_update
 from sparsestream._solvers.lasso import Penalty
 from sparsestream._solvers.linalg import log_determinant, log_weight, whitener
 from sparsestream._solvers.mixture import Mixture
+from sparsestream._solvers.second_core import side_by_side
 from support import assert_close, normal, walk
 
 both_fields = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
@@ -130,3 +132,10 @@ threading.Thread(target=look).start()
 """
     settings = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     assert subprocess.check_output([sys.executable, "-c", probe], env=settings).split() == [b"1", b"1"]
+
+
+def test_two_jobs_run_side_by_side_or_in_turn_if_the_helper_is_taken():
+    here = threading.get_ident()
+    (nested, other) = side_by_side(lambda: side_by_side(threading.get_ident, threading.get_ident), threading.get_ident)
+    assert nested == (here, here)
+    assert other != here

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
+from sparsestream._model.recording import at_frame
 from sparsestream_clients._client import Client, Session
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 from sparsestream_clients._instruments.tally import Tally
@@ -63,14 +64,16 @@ def estimates_of(
 ) -> dict[str, Array]:
     """The arrays of these names, with time first. They are NaN until a frame has measured something."""
     gathered: dict[str, list[Array]] = {name: [] for name in names}
+    frames, sent = itertools.tee(frames)
     begun = False
-    for number, frame in enumerate(frames):
-        try:
-            estimate = session.step(**frame)
-        except SparseStreamError as error:
-            raise SparseStreamError(error.code, f"frame {number}: {error}") from None
-        tally.add(estimate)
-        begun = begun or not np.isnan(frame["y"]).all()
-        for name, arrays in gathered.items():
-            arrays.append(getattr(estimate, name) * (1 if begun else np.nan))
+    done = 0
+    try:
+        for estimate, frame in zip(session._stream(frames), sent, strict=True):
+            tally.add(estimate)
+            begun = begun or not np.isnan(frame["y"]).all()
+            for name, arrays in gathered.items():
+                arrays.append(getattr(estimate, name) * (1 if begun else np.nan))
+            done += 1
+    except SparseStreamError as error:
+        raise at_frame(done, error) from None
     return {name: np.array(arrays) for name, arrays in gathered.items()}

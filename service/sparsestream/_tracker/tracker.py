@@ -1,18 +1,19 @@
 """The filters as a library, with no server."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Never
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsestream._filters.base import Filter
-from sparsestream._model.errors import SparseStreamError, bad_frame
+from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import Frame, given
 from sparsestream._model.limits import Limits
-from sparsestream._model.matrices import MatrixLike, is_sparse
+from sparsestream._model.matrices import MatrixLike
+from sparsestream._model.recording import at_frame, frames_of, stacked, with_progress_bar
 from sparsestream._model.spec import OperatorLike, Output, SessionSpec, SignalLike, session_body
 from sparsestream._solvers.blas import one_blas_thread
 from sparsestream._tracker import engine
@@ -149,34 +150,22 @@ class Tracker:
             >>> Tracker(3, "select").run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x.shape
             (2, 3)
         """
-        frames = _frames(
+        frames = frames_of(
             ys, given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support)
         )
         if progress:
-            frames = _with_progress_bar(frames, len(ys) if isinstance(ys, Sized) else None, self.algorithm)
+            frames = with_progress_bar(frames, ys, self.algorithm)
         has_std = "std" in (self._setup.spec.outputs or self._setup.filter.outputs)
-        xs = []
-        stds = []
-        metrics = []
-        warnings = []
+        estimates = []
         for place, frame in enumerate(frames):
             try:
                 estimate = self.step(**frame)
             except SparseStreamError as error:
-                raise SparseStreamError(error.code, f"frame {place}: {error}") from error
-            xs.append(estimate.x)
-            metrics.append(estimate.metrics)
-            warnings.append(estimate.warnings)
-            if has_std:
-                stds.append(engine.std(self._setup, self._progress) if estimate.std is None else estimate.std)
-        shape = (len(xs), *self._setup.problem.basis.shape)
-        names = dict.fromkeys(name for each in metrics for name in each)
-        return Estimates(
-            x=np.reshape(xs, shape),
-            std=np.reshape(stds, shape) if has_std else None,
-            metrics={name: np.array([each.get(name) for each in metrics], float) for name in names},
-            warnings=warnings,
-        )
+                raise at_frame(place, error) from error
+            if has_std and estimate.std is None:
+                estimate = replace(estimate, std=engine.std(self._setup, self._progress))
+            estimates.append(estimate)
+        return stacked(estimates, self._setup.problem.basis.shape, has_std)
 
     def forecast(self, steps: float = 1) -> Forecast:
         """Predict the signal `steps` frames after the newest, or so many times `step_seconds`. It changes nothing.
@@ -207,32 +196,3 @@ class Tracker:
             0.5
         """
         return copy.deepcopy(engine.describe(self._setup, self._progress))
-
-
-def _frames(ys: Iterable[ArrayLike], fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """A field may be endless, as a sampling plan is."""
-    for name, values in fields.items():
-        if (
-            not isinstance(values, Iterable)
-            or is_sparse(values)
-            or (name == "matrix" and getattr(values, "ndim", 0) == 2)
-        ):
-            raise bad_frame(name, "one for each frame", f"a single {type(values).__name__}")
-        if isinstance(ys, Sized) and isinstance(values, Sequence | np.ndarray) and len(values) != len(ys):
-            raise bad_frame(name, f"one for each of the {len(ys)} frames", len(values))
-    sources = {name: iter(values) for name, values in fields.items()}
-    for place, y in enumerate(ys):
-        frame = {"y": y}
-        for name, source in sources.items():
-            try:
-                frame[name] = next(source)
-            except StopIteration:
-                raise bad_frame(name, "one for each frame", f"only {place}") from None
-        yield frame
-
-
-def _with_progress_bar(frames: Iterator[dict[str, Any]], total: int | None, title: str) -> Iterator[dict[str, Any]]:
-    from rich.console import Console
-    from rich.progress import track
-
-    return iter(track(frames, title, total, console=Console(stderr=True)))

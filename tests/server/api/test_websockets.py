@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from websockets.client import ClientProtocol
 from websockets.exceptions import ConnectionClosed
+from websockets.frames import Frame, Opcode
 from websockets.sync.client import connect
 from websockets.uri import parse_uri
 
@@ -17,6 +18,7 @@ from sparsestream._filters.kalman import Kalman
 from sparsestream._model.arrays import to_array
 from sparsestream._server.api import sockets
 from sparsestream._server.sessions.warm_up import warm_up
+from sparsestream._server.store.store import Store
 from sparsestream._wire import replies
 from sparsestream._wire.codec import decode, encode
 from support import assert_close, field, serving, until, walk
@@ -301,3 +303,44 @@ def test_a_sender_that_does_not_read_does_not_spoil_a_stop(caplog):
         session = client.create_session(2_000_000, "select", algorithm="ist", model=MODEL)
         outlasting.enter_context(deaf_sender(client.url, session))
     assert [record.message for record in caplog.records if record.levelno >= logging.ERROR] == []
+
+
+def burst(socket, messages):
+    """In one write, so that they arrive together."""
+    socket.socket.sendall(b"".join(Frame(Opcode.BINARY, encode(m, "msgpack")).serialize(mask=True) for m in messages))
+    return [receive(socket) for _ in messages]
+
+
+@pytest.fixture
+def journal(monkeypatch):
+    """The sizes of the batches that are stored. One that is in `lost` is stored too, but is said to have failed."""
+    sizes, lost, put_all = [], set(), Store.put_all
+
+    def counted(store, lease, kind, first, records):
+        sizes.append(len(records))
+        put_all(store, lease, kind, first, records)
+        if first in lost:
+            raise SparseStreamError("unavailable", "the connection to the database was lost")
+
+    monkeypatch.setattr(Store, "put_all", counted)
+    monkeypatch.setattr("sparsestream._server.sessions.session._BATCH_SECONDS", 60)
+    return sizes, lost
+
+
+def test_waiting_frames_are_stored_together_and_answered_as_if_each_came_alone(session, open_socket, journal):
+    frames = [frame | {"seq": seq} for seq, frame in enumerate(CASE.frames)]
+    with open_socket(session.id, "watch") as viewer, open_socket(session.id) as socket:
+        answers = burst(socket, [*frames[:2], frames[1], {"y": [1]}, *frames[2:]])
+        assert [receive(viewer)["seq"] for _ in frames] == list(range(12))
+    assert journal[0] == [2, 8, 2]
+    assert (answers[3]["code"], answers[3]["next_seq"], answers[2]) == ("bad_frame", 2, answers[1])
+    assert_close([to_array(each["x"]) for each in answers[:2] + answers[4:]], CASE.estimates())
+
+
+def test_a_batch_that_seemed_to_fail_is_refused_whole_and_counts_once(session, open_socket, journal):
+    frames = [frame | {"seq": seq} for seq, frame in enumerate(CASE.frames)]
+    journal[1].add(0)
+    with open_socket(session.id) as socket:
+        assert [each["retry"] for each in burst(socket, frames[:5])] == [True] * 5
+        assert_close([to_array(each["x"]) for each in burst(socket, frames)], CASE.estimates())
+    assert journal[0] == [5, 3, 4]

@@ -66,9 +66,25 @@ def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, see
                 session.step(**case.frames[5], seq=4)
 
 
+def test_a_sender_that_does_not_wait_goes_on_exactly_after_kills_with_batches_in_flight(tmp_path):
+    case, kills = walk(steps=900), []
+    with Restartable(tmp_path) as server, Client(server.start()) as client, ThreadPoolExecutor(1) as killer:
+
+        def ys():
+            for t, frame in enumerate(case.frames):
+                if t in (100, 500):
+                    kills.append(killer.submit(server.restart))
+                yield frame["y"]
+
+        session = client.create_session(case.signal, case.operator)
+        np.testing.assert_array_equal(session.run(ys()).x, case.estimates())
+        assert [kill.exception() for kill in kills] == [None, None]
+        assert session.history()["seq"].tolist() == list(range(900))
+
+
 @pytest.mark.slow
 def test_kernels_give_the_same_bits_whether_compiled_or_loaded_from_the_cache(tmp_path):
-    probe = "from support import field; print(field(is_complex=True).estimates().tobytes().hex())"
+    probe = "from support import walk; print(walk(is_complex=True).estimates().tobytes().hex())"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     compiled, loaded = (
         subprocess.check_output([sys.executable, "-c", probe], cwd=ROOT / "tests", env=environment) for _ in range(2)

@@ -51,6 +51,16 @@ def test_records_of_any_size_last(reopen):
     assert reopen().get("a", Kind.FRAME, 0) == {0: b"short", 1: long, 2: b"replaced"}
 
 
+def test_a_batch_is_written_whole_and_only_under_the_lease(store):
+    lease = added(store)
+    store.put_all(lease, Kind.FRAME, 3, [b"old", b"old"])
+    store.put_all(lease, Kind.FRAME, 4, [b"a", b"b", b"c"])
+    store.claim("a", "here")
+    with pytest.raises(FencedError):
+        store.put_all(lease, Kind.FRAME, 7, [b"late", b"late"])
+    assert store.get("a", Kind.FRAME, 0) == {3: b"old", 4: b"a", 5: b"b", 6: b"c"}
+
+
 def test_a_record_that_was_cut_short_does_not_exist(store, monkeypatch):
     lease, change = added(store), store._change
     monkeypatch.setattr(store, "_change", lambda sql, *values: 1 / values[2] and change(sql, *values))

@@ -20,7 +20,7 @@ from sparsestream._wire import codec
 
 GRACE = 2  # seconds that connections have to end when the server stops
 _LINGER = 1.0  # seconds of silence that show that a refused peer has stopped sending
-_PROMPT = 0.0006  # seconds
+_PROMPT = 0.001  # seconds
 _UNSENT = 2**16  # bytes
 _LONGEST_CONTROL = 139  # bytes of a ping or a pong
 
