@@ -55,8 +55,8 @@ class CartesianSense(CoilScan):
 
     @cached_property
     def coverage(self) -> Array:
-        sampled = np.flatnonzero(self._counts)
-        return np.asarray(self._counts[sampled] @ self.grid.line_spread[sampled], np.float32)[:, None]
+        by_line = np.fft.ifft(np.fft.fft(self._counts) * self.grid.line_transfer).real
+        return np.asarray(np.maximum(by_line, 0)[:, None].astype(np.float32))
 
     @cached_property
     def preconditioner_coverage(self) -> Array:

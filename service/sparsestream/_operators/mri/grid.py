@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from sparsestream._model.arrays import Array
@@ -57,10 +56,9 @@ class FourierGrid(Grid):
         return float(self.coil_spectrum.sum() / len(self.maps))
 
     @cached_property
-    def line_spread(self) -> Array:
-        """(H, H): row k says how much of each line of the grid a reading of line k sees."""
-        by_line = self.coil_spectrum.sum(axis=1)[::-1]
-        return sliding_window_view(np.tile(by_line, 2)[:-1], len(by_line))[::-1]
+    def line_transfer(self) -> Array:
+        """(H,): the transfer function by which the maps spread a reading of one line over the others."""
+        return np.fft.fft(self.coil_spectrum.sum(axis=1)).conj()
 
     @cached_property
     def leakage(self) -> float:

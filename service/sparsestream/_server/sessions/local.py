@@ -153,11 +153,11 @@ class LocalHub(Hub):
     @contextlib.asynccontextmanager
     async def watching(self, session_id: str, options: WatchOptions) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
         async def next_estimate() -> bytes:
-            return await (await viewer.next()).encoded(options, outputs, self.workers)
+            return await (await viewer.next()).encoded(options, setup.outputs, self.workers)
 
         with self._using(session_id) as live:
-            outputs = (await self._awake(session_id)).setup.outputs
-            viewer = Viewer(options.newest_only)
+            setup = (await self._awake(session_id)).setup
+            viewer = Viewer(options.newest_only, setup.problem.size)
             live.viewers.add(viewer)
             try:
                 yield next_estimate

@@ -11,7 +11,9 @@ from sparsestream._server.sessions.workers import Workers
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import to_message
 
-_BACKLOG = 8
+_LEAST_BACKLOG = 8
+_MOST_BACKLOG = 64  # for a small signal, whose estimates come in bursts
+_BACKLOG_NUMBERS = 2**16
 
 
 class WatchOptions(NamedTuple):
@@ -41,8 +43,9 @@ class Shown:
 
 
 class Viewer:
-    def __init__(self, newest_only: bool) -> None:
-        self._waiting: deque[Shown] = deque(maxlen=1 if newest_only else _BACKLOG)
+    def __init__(self, newest_only: bool, signal_size: int) -> None:
+        backlog = min(max(_BACKLOG_NUMBERS // signal_size, _LEAST_BACKLOG), _MOST_BACKLOG)
+        self._waiting: deque[Shown] = deque(maxlen=1 if newest_only else backlog)
         self._ready = asyncio.Event()
         self._end: SparseStreamError | None = None
 
