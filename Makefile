@@ -4,7 +4,7 @@ RUNS := .venv/.runs
 READY := .venv/.ready
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-all test-cluster lint bench bench-service bench-scaling bench-ablation bench-fft pins kernels
+.PHONY: demo test test-all test-cluster lint docs figures bench bench-plain bench-service bench-scaling bench-ablation bench-fft pins kernels
 
 demo: $(RUNS)
 	$(BIN)/sparsestream demo $(ARGS)
@@ -26,10 +26,24 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Any warning fails the build, and a broken link is one.
+docs: $(RUNS)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --group docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+	@echo "The manual is at site/index.html"
+
+figures: $(RUNS)
+	cd docs/figures && for example in ../../examples/*.py; do ../../$(BIN)/python $$example || exit; done
+	$(BIN)/python benchmarks/film.py
+
 # A peer that cannot be installed is named and skipped.
 bench: kernels
 	-$(INSTALL) --group bench
 	$(BIN)/python benchmarks/against_peers.py $(ARGS)
+
+bench-plain: $(READY)
+	$(BIN)/python benchmarks/against_plain.py $(ARGS)
 
 bench-service: kernels
 	$(BIN)/python benchmarks/service.py $(ARGS)
@@ -46,7 +60,7 @@ bench-fft: $(READY)
 
 pins: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--all-extras --group dev --group bench pyproject.toml --output-file constraints.txt
+		--all-extras --group dev --group bench --group docs pyproject.toml --output-file constraints.txt
 
 # Once, before the tests' processes would all compile them into one cache.
 kernels: $(READY)

@@ -53,7 +53,7 @@ def report(study: Study, seeds: range) -> None:
     names = list(trials[0])
 
     def scores() -> np.ndarray:
-        return np.asarray(np.mean([[trial.signal_to_error() for trial in each.values()] for each in trials], axis=0))
+        return np.asarray(np.mean([[trial.score()[0] for trial in each.values()] for each in trials], axis=0))
 
     whole = scores()
     print("| Ingredient | Mean gain, dB | Most | On | Least | On |\n|---|---|---|---|---|---|")

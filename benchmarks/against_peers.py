@@ -3,15 +3,18 @@
 import argparse
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 from websockets.sync.client import connect
 
 import peers
+import scores
 from harness import Run, round_trips, serving, take, timed
 from peers import Peer
 from report import Row, plot, table
@@ -26,57 +29,84 @@ from sparsestream_clients._instruments.stream import DATA, FrameFields, Stream
 
 AS_GOOD = 0.1  # dB
 FEW = 40  # combinations of settings
+SEEDS = 3
 IN_PROCESS = "auto, in process"
 
 
 class Contest(NamedTuple):
     title: str
-    stream: Stream
+    make: Callable[..., Stream]
+    """Takes a `seed`."""
     frames: int
     first: int
     """The first frame that is scored."""
     ours: Sequence[str]
     peers: Sequence[Peer] = ()
-    turns: int = 1
-    """Short frames are timed several times, in turns, so that all see the same load on the machine."""
+    tuning: int | None = None
+    """The frames on which slow peers are tuned, if not all."""
+    is_small: bool = False
+    """Whether the wire takes much of the time, so that it is also run in process and through the echo."""
+
+
+def free_breathing(side: int, frames: int, seed: int) -> np.ndarray:
+    """The shipped heartbeat at an uneven rate, and moved by a simulated breath, so that no frame repeats."""
+    cine = read_pictures(DATA / "cardiac_cine.npz", side)
+    random = np.random.default_rng([seed, 5])
+    phases = np.cumsum(np.repeat(random.uniform(0.8, 1.2, frames), len(cine))[:frames])
+    breath = side / 64 * np.sin(2 * np.pi * (np.arange(frames) / (4.3 * len(cine)) + random.random()))
+    before, after = (cine[(phases.astype(int) + k) % len(cine)] for k in (0, 1))
+    between = before + (phases % 1)[:, None, None] * (after.astype(float) - before)
+    return np.array([ndimage.shift(each, (up, 0), mode="nearest") for each, up in zip(between, breath, strict=True)])
 
 
 def contests() -> Iterator[Contest]:
-    on_matrices, on_pictures = (peers.CVXPY, peers.LASSO, peers.KALMAN), (peers.SIGPY, peers.BART)
-    yield Contest("Sparse walk, 72×256", random_walk(change_every=0), 150, 20, ("auto",), on_matrices, 5)
-    yield Contest("52 sensors, 10% report", intel_nodes(), 1000, 100, ("auto",), (peers.FIELD_KALMAN,), 3)
+    def heart(side: int, seed: int, **options: Any) -> Stream:
+        return scanner(free_breathing(side, 60, seed), seed=seed, **options)
+
+    walk = partial(random_walk, change_every=10)
+    on_matrices = peers.CVXPY, peers.LASSO, peers.KALMAN
+    yield Contest("Sparse walk, 72×256", walk, 300, 20, ("auto",), on_matrices, 100, is_small=True)
+    on_nodes = peers.FIELD_KALMAN, peers.LAST_VALUE
+    yield Contest("52 sensors, 10% report", intel_nodes, 3000, 100, ("auto",), on_nodes, is_small=True)
     both = "auto", "view-sharing"
-    for side in 128, 256:
-        heart = read_pictures(DATA / "cardiac_cine.npz", side)
-        yield Contest(f"MRI {side}², 8 coils, 8-fold", scanner(heart), 24, 16, both, on_pictures)
-    heart = read_pictures(DATA / "cardiac_cine.npz", 128)
-    yield Contest("MRI 128², 32 coils, no maps", scanner(heart, coils=32, tell_maps=False), 60, 20, ("auto",))
-    yield Contest("MRI 128², 8 coils, 13 spokes", scanner(heart, 15.5, path="golden-angle"), 60, 20, both)
-    unmapped = scanner(heart, 15.5, path="golden-angle", tell_maps=False)
-    yield Contest("MRI 128², 13 spokes, no maps", unmapped, 24, 16, both, (peers.REAL_TIME_BART,))
-    yield Contest("Camera 128², 10%", camera(read_pictures(DATA / "walker.npz")), 60, 20, both)
+    room = partial(camera, read_pictures(DATA / "walker.npz"))
+    yield Contest("Camera 128², 10%", room, 150, 20, both, (peers.INVERSE,))
+    yield Contest("MRI 128², 8 coils, 8-fold", partial(heart, 128), 60, 16, both, (peers.SIGPY, peers.BART), 24)
+    spokes = partial(heart, 128, speedup=15.5, path="golden-angle", tell_maps=False)
+    yield Contest("MRI 128², 13 spokes, no maps", spokes, 40, 16, both, (peers.REAL_TIME_BART,), 20)
+    yield Contest("MRI 256², 8 coils, 8-fold", partial(heart, 256), 60, 16, both)
+    yield Contest("MRI 128², 32 coils, no maps", partial(heart, 128, coils=32, tell_maps=False), 60, 20, both)
 
 
-def signal_to_error(contest: Contest, frames: Sequence[FrameFields], run: Run) -> float:
-    truth = np.array([frame["truth"] for frame in frames[contest.first :]])
-    scored = run.estimates[-len(truth) :]
-    if contest.stream.hides_phase:
-        scored, truth = np.abs(scored), np.abs(truth)
-    return float(np.nan_to_num(20 * np.log10(np.linalg.norm(truth) / np.linalg.norm(scored - truth)), nan=-np.inf))
+def compared(stream: Stream, frames: Sequence[FrameFields], first: int, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates that are scored, and their truth."""
+    truth = np.array([frame["truth"] for frame in frames[first:]])
+    x = run.estimates[-len(truth) :]
+    return (np.abs(x), np.abs(truth)) if stream.hides_phase else (x, truth)
 
 
-def best_settings(peer: Peer, contest: Contest, frames: Sequence[FrameFields]) -> dict[str, Any]:
-    """A search against the truth of the scored frames, which is more than a real user would know.
+def measures(stream: Stream, x: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    found = {"SER": scores.signal_to_error(x, truth)}
+    if stream.operator["kind"] == "select":
+        found["MAE"] = float(np.abs(x - truth).mean())
+    return found | (scores.of_pictures(x, truth) if truth.ndim == 3 else {})
+
+
+def best_settings(peer: Peer, contest: Contest) -> dict[str, Any]:
+    """A search against the truth of the first seed, which is more than a real user would know.
 
     It tries every combination if they are few, and else one setting at a time. Of those that come within `AS_GOOD` of
     the least error, it takes the fastest.
     """
+    stream = contest.make(seed=0)
+    frames = take(stream, contest.tuning or contest.frames)
     tried: dict[tuple[Any, ...], tuple[float, float]] = {}
 
     def quality(values: tuple[Any, ...]) -> float:
         if values not in tried:
-            run = peer.run(contest.stream, frames, contest.first, **dict(zip(peer.choices, values, strict=True)))
-            tried[values] = signal_to_error(contest, frames, run), float(np.median(run.seconds))
+            run = peer.run(stream, frames, contest.first, **dict(zip(peer.choices, values, strict=True)))
+            ratio = scores.signal_to_error(*compared(stream, frames, contest.first, run))
+            tried[values] = ratio, float(np.median(run.seconds))
         return tried[values][0]
 
     every = list(itertools.product(*peer.choices.values()))
@@ -105,24 +135,28 @@ def in_process(stream: Stream, frames: Sequence[FrameFields]) -> Run:
 
 
 def rows(contest: Contest, client: Client, echo: str) -> Iterator[Row]:
-    stream, frames, first = contest.stream, take(contest.stream, contest.frames), contest.first
-    settings = {peer.name: best_settings(peer, contest, frames) for peer in contest.peers if peer.is_installed}
-    runs: dict[str, list[Run]] = {}
-    for _ in range(contest.turns):
-        for algorithm in contest.ours:
-            runs.setdefault(algorithm, []).append(round_trips(client, stream, algorithm, frames))
+    """The methods take turns on each seed, so that all see a like load on the machine."""
+    first = contest.first
+    settings = {peer.name: best_settings(peer, contest) for peer in contest.peers if peer.is_installed}
+    milliseconds: dict[str, list[float]] = {}
+    measured: dict[str, dict[str, list[float]]] = {}
+    for seed in range(SEEDS):
+        stream = contest.make(seed=seed)
+        frames = take(stream, contest.frames)
+        runs = {algorithm: round_trips(client, stream, algorithm, frames) for algorithm in contest.ours}
         for peer in contest.peers:
             if peer.is_installed:
-                runs.setdefault(peer.name, []).append(peer.run(stream, frames, first, **settings[peer.name]))
-        if contest.turns > 1:
-            runs.setdefault(IN_PROCESS, []).append(in_process(stream, frames))
-            runs.setdefault("echo", []).append(echoes(echo, frames))
-    for name, turns in runs.items():
-        milliseconds = 1e3 * np.concatenate([run.seconds[first - len(frames) :] for run in turns])
-        quality = None if name == "echo" else signal_to_error(contest, frames, turns[0])
-        yield Row(
-            contest.title, name, name in (*contest.ours, IN_PROCESS), quality, milliseconds, settings.get(name, {})
-        )
+                runs[peer.name] = peer.run(stream, frames, first, **settings[peer.name])
+        if contest.is_small:
+            runs |= {IN_PROCESS: in_process(stream, frames), "echo": echoes(echo, frames)}
+        for name, run in runs.items():
+            milliseconds.setdefault(name, []).extend(1e3 * run.seconds[first - len(frames) :])
+            found = {} if name == "echo" else measures(stream, *compared(stream, frames, first, run))
+            for measure, value in found.items():
+                measured.setdefault(name, {}).setdefault(measure, []).append(value)
+    for name, times in milliseconds.items():
+        is_ours = name in (*contest.ours, IN_PROCESS)
+        yield Row(contest.title, name, is_ours, measured.get(name, {}), np.array(times), settings.get(name, {}))
 
 
 def main() -> None:
@@ -143,13 +177,14 @@ def main() -> None:
         warnings.catch_warnings(action="ignore"),  # a search passes through settings that do not converge
     ):
         for contest in chosen:
-            print(f"{contest.title}...", flush=True)
-            results += rows(contest, client, echo)
+            results += (found := list(rows(contest, client, echo)))
+            print(table(found), flush=True)
     text = table(results) + "".join(f"\n{name} is not installed, and was skipped.\n" for name in sorted(missing))
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "peers.md").write_text(text, "utf-8")
     plot(results, arguments.output / "peers.png")
-    print(f"\n{text}\nThe table and its plot are in {arguments.output}")
+    print(*(f"{name} is not installed, and was skipped." for name in sorted(missing)), sep="\n")
+    print(f"The table and its plot are in {arguments.output}")
 
 
 if __name__ == "__main__":

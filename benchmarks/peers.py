@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import hadamard
 
+import plain
 from harness import Run, timed
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
@@ -89,6 +91,22 @@ def _filterpy(stream: Stream, frames: Frames, first: int, process: float, shared
         return x
 
     return timed(step, frames)
+
+
+def _last_value(stream: Stream, frames: Frames, first: int) -> Run:
+    return timed(plain.last_value(stream.signal["shape"]), frames)
+
+
+def _regularised_inverse(stream: Stream, frames: Frames, first: int, damping: float) -> Run:
+    """It needs the same patterns in every frame. So it measures for itself: as many, the coarsest, with like noise."""
+    shape = stream.signal["shape"]
+    down, across = (hadamard(side, np.int8) for side in shape)
+    pieces = np.outer(*(1 + np.count_nonzero(np.diff(each), axis=1) for each in (down, across)))
+    rows, columns = np.unravel_index(np.argsort(pieces, axis=None, kind="stable")[: len(frames[0]["y"])], shape)
+    masks = down[rows, :, None] * across[columns, None, :]
+    ys = np.array([(down @ frame["truth"] @ across)[rows, columns] for frame in frames[first:]])
+    ys += stream.model["noise_std"] * np.random.default_rng(frames[0]["rows"]).standard_normal(ys.shape)
+    return timed(plain.regularised_inverse(masks, damping), [{"y": y} for y in ys])
 
 
 def _kspaces(stream: Stream, frames: Frames, window: int) -> Iterator[np.ndarray]:
@@ -172,6 +190,8 @@ LASSO = Peer(
 )
 KALMAN = Peer("filterpy", "filterpy", _filterpy, {"process": _PROCESS})
 FIELD_KALMAN = KALMAN._replace(choices={"shared": (0, 0.2, 0.5, 0.8, 0.95), "process": _PROCESS})
+LAST_VALUE = Peer("last value", "numpy", _last_value, {})
+INVERSE = Peer("regularised inverse", "scipy", _regularised_inverse, {"damping": (0.01, 0.1)})
 SIGPY = Peer("SigPy", "sigpy", _sigpy, {"window": _WINDOWS, "weight": _PICTURE_WEIGHTS, "iterations": (5, 2, 10, 20)})
 BART = Peer(
     "BART",
@@ -179,4 +199,4 @@ BART = Peer(
     _bart,
     {"window": _WINDOWS, "penalty": tuple(_BART_PENALTIES), "weight": _PICTURE_WEIGHTS, "iterations": (30, 10, 60)},
 )
-REAL_TIME_BART = Peer("BART rtnlinv", "bart", _real_time_bart, {"iterations": (6, 8, 10), "damping": (0.9, 0.7, 1)})
+REAL_TIME_BART = Peer("BART rtnlinv", "bart", _real_time_bart, {"iterations": (6, 8, 10), "damping": (0.9, 1)})
