@@ -35,6 +35,7 @@ docs: $(RUNS)
 
 figures: $(RUNS)
 	cd docs/figures && for example in ../../examples/*.py; do ../../$(BIN)/python $$example || exit; done
+	cd docs/figures && sed -n '/^```python/,/^```$$/{/^```/!p;/savefig/q;}' ../tutorial.md | ../../$(BIN)/python -
 	$(BIN)/python benchmarks/film.py
 
 # A peer that cannot be installed is named and skipped.

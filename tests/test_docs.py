@@ -1,25 +1,71 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import importlib
 import json
 import re
+import runpy
 import subprocess
 from typing import get_args
 
+import matplotlib.pyplot as plt
 import pytest
 
 from sparsestream._filters.registry import BUILT_IN
 from sparsestream._model.errors import Code
 from support import ROOT, examples
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_python_examples_run(page, url, client, capsys):
-    names = {}
-    for example in examples(page):
-        exec(example.replace("http://127.0.0.1:8000", url), names)
-    assert capsys.readouterr().out
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def printed_by(url, client, capsys):
+    def run(page):
+        names = {}
+        for example in examples(page):
+            exec(example.replace("http://127.0.0.1:8000", url), names)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("page", [each for each in PAGES if examples(each) and each != TUTORIAL], ids=lambda p: p.name)
+def test_the_python_examples_run(page, printed_by):
+    assert printed_by(page)
+
+
+def test_the_tutorial_prints_what_it_says(printed_by):
+    tracked, failed, streamed = printed_by(TUTORIAL).splitlines()
+    *support, noise = map(float, re.findall(r"[\d.]+", tracked))
+    assert support == [20, 60, 90, 111, 140, 200, 230]
+    assert noise == pytest.approx(0.2, rel=0.1)
+    assert "'unreliable'" in failed
+    assert float(streamed.split()[0]) < 0.01
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
+def test_an_example_beats_its_plain_method_and_saves_the_figure_that_the_manual_shows(script, tmp_path, capsys):
+    runpy.run_path(str(script))
+    plain, better = map(float, re.findall(r": \D*([\d.]+)", capsys.readouterr().out))
+    assert better < plain
+    assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0
+    assert any(f"figures/{script.stem}.png" in page.read_text() for page in PAGES)
+
+
+def test_the_manual_gives_the_hyperparameters_that_the_filters_use():
+    for name in "sparse-ep", "field-kf", "image-kf":
+        constants = vars(importlib.import_module(f"sparsestream._filters.{name.replace('-', '_')}.hyperparameters"))
+        rows = re.findall(r"^\| (`[A-Z].*?) \| (.*?) \|", (ROOT / f"docs/explanation/{name}.md").read_text(), re.M)
+        assert rows
+        for names, values in rows:
+            assert [constants[each] for each in re.findall(r"\w+", names)] == list(map(float, values.split(",")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,12 +75,12 @@ def test_links_lead_to_files(page):
 
 
 def test_every_algorithm_and_error_code_is_documented():
-    assert [name for name in BUILT_IN if f"`{name}`" not in (ROOT / "docs/algorithms.md").read_text()] == []
-    assert [code for code in get_args(Code) if f"`{code}`" not in (ROOT / "docs/protocol.md").read_text()] == []
+    assert [name for name in BUILT_IN if f"`{name}`" not in (ROOT / "docs/reference/algorithms.md").read_text()] == []
+    assert [code for code in get_args(Code) if f"`{code}`" not in (ROOT / "docs/reference/protocol.md").read_text()] == []
 
 
 def test_the_curl_example_runs(url, client):
-    [script] = examples(ROOT / "docs/own-client.md", "sh")
+    [script] = examples(ROOT / "docs/how-to/own-client.md", "sh")
     printed = subprocess.check_output(["sh", "-ec", script.replace("http://127.0.0.1:8000", url)], text=True)
     assert json.loads(printed.splitlines()[0])["x"][0] == pytest.approx(20.1, abs=0.1)
     assert client.sessions() == []

@@ -14,7 +14,7 @@ from sparsestream.testing import check_filter
 from sparsestream_clients import Client
 from support import COMMAND, ROOT, assert_close, examples, running, walk
 
-PAGE = ROOT / "docs/adding-an-algorithm.md"
+PAGE = ROOT / "docs/how-to/own-algorithm.md"
 KALMAN = examples(PAGE)[0]
 exec(KALMAN, vars(manual := types.ModuleType("manual")))
 

@@ -141,6 +141,6 @@ def test_viewers_that_do_not_read_hold_no_copies_and_leave_with_their_session(mo
 
 
 def test_the_manuals_own_client_takes_a_picture_and_does_not_time_out(url, client):
-    code = examples(ROOT / "docs/own-client.md")[0].replace("http://127.0.0.1:8000", url)
+    code = examples(ROOT / "docs/how-to/own-client.md")[0].replace("http://127.0.0.1:8000", url)
     exec(code.replace('"shape": [4]', '"shape": [300_000]').replace("print(", "str("), names := {})
     assert (len(names["reply"]["x"]), names["socket"].ping_timeout) == (300_000, None)

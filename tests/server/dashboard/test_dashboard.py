@@ -191,7 +191,7 @@ def test_the_page_recovers_from_a_restart(browser, tmp_path):
 
 
 def test_the_javascript_example_runs(page, url, client):
-    [example] = examples(ROOT / "docs/own-client.md", "js")
+    [example] = examples(ROOT / "docs/how-to/own-client.md", "js")
     page.goto(url)
     with page.expect_console_message(lambda message: message.type == "log") as printed:
         page.evaluate(f"async () => {{ {example.replace('http://127.0.0.1:8000', url)} }}")

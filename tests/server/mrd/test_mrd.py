@@ -269,5 +269,5 @@ def test_the_manuals_client_runs(server, tmp_path, monkeypatch, capsys):
         file.write_xml_header(header().toXML())
         for readout in lines_of(VIEWS):
             file.append_acquisition(readout)
-    exec(examples(ROOT / "docs/scanners.md", "py")[0].replace("9002", str(server.mrd_port)), {})
+    exec(examples(ROOT / "docs/how-to/scanner.md", "py")[0].replace("9002", str(server.mrd_port)), {})
     assert capsys.readouterr().out == "(0, (1, 1, 32, 32))\n"

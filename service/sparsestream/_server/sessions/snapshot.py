@@ -1,4 +1,4 @@
-"""A session's state as plain data. docs/storage.md describes the format, which later releases must go on reading."""
+"""A session's state as plain data. docs/reference/storage.md describes the format, which later releases must read."""
 
 from typing import Any
 
