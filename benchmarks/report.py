@@ -69,11 +69,12 @@ def plot(rows: Sequence[Row], path: Path) -> None:
                 continue
             colour, point = _OURS if row.is_ours else _THEIRS, (row.median, -np.mean(row.scores["SER"]))
             axes.plot(*point, "o" if row.is_ours else "s", color=colour)
-            axes.annotate(row.method, point, (0, 7), textcoords="offset points", color=colour, ha="center")
+            rise = -15 if "in process" in row.method else 7  # it has the same error as the round trip
+            axes.annotate(row.method, point, (0, rise), textcoords="offset points", color=colour, ha="center")
         axes.margins(0.25, 0.2)
         low, high = axes.get_ylim()
         axes.set_ylim(min(low, high - 3), max(high, low + 3))  # so that a small difference looks small
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(axes.get_xlim())) < 3 else (1,)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)

@@ -51,7 +51,7 @@ class Estimates:
     """The estimates of T frames, stacked with time first, as `Tracker.run` gives them.
 
     Attributes:
-        x: Of shape (T, *signal.shape).
+        x: Of shape `(T, *signal.shape)`.
         std: The standard deviation of each entry of `x`, or None if the filter or its `outputs` has none.
         metrics: An array of shape (T,) for each of an `Estimate`'s metrics. NaN stands for None.
         warnings: Each frame's list of warnings.

@@ -28,7 +28,7 @@ class Tracker:
             and `bounds`.
         operator: How x is measured. One of:
             a matrix of shape (M, N), as an array, a SciPy sparse matrix, or anything that SciPy's `aslinearoperator`
-            takes; a stack of masks of shape (M, *shape); a kind, which is "dense", "select", "hadamard" or "fourier";
+            takes; a stack of masks of shape `(M, *shape)`; a kind, which is "dense", "select", "hadamard" or "fourier";
             or a dict with `kind` and that kind's settings.
         algorithm: An algorithm's name, or a subclass of `Filter`. "auto" needs no parameters and no model.
         params: The algorithm's parameters. Each has a default.
@@ -88,7 +88,7 @@ class Tracker:
         """Filter one frame.
 
         Args:
-            y: The measurements, of shape (M,); for "fourier", (coils, lines, width) or (coils, *samples). NaN marks a
+            y: The measurements, of shape (M,); for "fourier", (coils, lines, width) or `(coils, *samples)`. NaN marks a
                 missing one. With none at all, the estimate is a prediction.
             seq: The frame's number, by default the next. Frames that it jumps over are taken as lost.
             time: For uneven streams: seconds from any origin, never going back. Between two frames that have it, the
@@ -96,7 +96,7 @@ class Tracker:
             rows: Which of the operator's rows were measured, of shape (M,). By default all.
             matrix: For "dense", this frame's own matrix, in any form that `operator` takes.
             trajectory: For "fourier", in place of `rows`: each sample's (ky, kx) in cycles over the field of view, of
-                shape (*samples, 2).
+                shape `(*samples, 2)`.
             calibration: For "fourier" with coils and no maps: the frame is a reference scan, to learn the maps from.
             truth: The true signal, for the metrics alone.
             support: The true support, which only the "genie" algorithm reads.

@@ -25,7 +25,7 @@ class Nodes(NamedTuple):
     """Since its first reading."""
     readings: Array
     zeros: Array
-    """Counts."""
+    """How many readings it has had, and how many of those were 0."""
     low: Array
     high: Array
     rebound: Array

@@ -41,7 +41,7 @@ class Track:
     step_variance: Array  # (N,): the last q
     noise: Noise
     persistence: float = 1.0
-    """ρ"""
+    """ρ: the share of a coefficient that carries over to the next frame."""
     persistence_precision: float = 0.0
     drift: float = 0.0
     """The number of steps since the last update, as far as ρ has not undone them."""

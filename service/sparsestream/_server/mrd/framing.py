@@ -8,7 +8,7 @@ from sparsestream._server.mrd.messages import Readout
 _LAST = 8, 12, 14, 25  # in slice, phase, repetition, measurement
 
 Time = tuple[int, int]
-"""(repetition, phase)"""
+"""The counters that tell frames apart: repetition, and cardiac phase."""
 
 
 @dataclass
