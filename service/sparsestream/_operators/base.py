@@ -24,7 +24,7 @@ class Measurement(NamedTuple):
             `matrix`, which makes it an array.
 
     Example:
-        A step along the gradient of |y − A c|², in `Filter.update`:
+        A step along the gradient of `|y − A c|²`, in `Filter.update`:
 
             c + rate * measurement.a.adjoint(measurement.y - measurement.a.forward(c))
     """
