@@ -75,10 +75,8 @@ def test_links_lead_to_files(page):
 
 
 def test_every_algorithm_and_error_code_is_documented():
-    assert [name for name in BUILT_IN if f"`{name}`" not in (ROOT / "docs/reference/algorithms.md").read_text()] == []
-    assert [
-        code for code in get_args(Code) if f"`{code}`" not in (ROOT / "docs/reference/protocol.md").read_text()
-    ] == []
+    for names, page in (BUILT_IN, "algorithms.md"), (get_args(Code), "protocol.md"):
+        assert [name for name in names if f"`{name}`" not in (ROOT / "docs/reference" / page).read_text()] == []
 
 
 def test_the_curl_example_runs(url, client):

@@ -300,3 +300,25 @@ def test_sessions_are_listed_shown_and_deleted(url, client):
         command("sessions", "delete", first.id, "twin", "--url", url)
     command("sessions", "--url", url, "delete", first.id, second.id)
     assert len(json.loads(command("sessions", "list", "--json", "--url", url))) == 1
+
+
+@pytest.mark.parametrize("layout", ["one stack", "a stack for each frame", "time last"])
+def test_a_stack_of_masks_gives_what_it_gives_in_python(replay, layout):
+    masks = np.random.default_rng(0).integers(0, 2, (60, 16, 20)).astype(float)
+    y = np.einsum("mhw,hw,t->tm", masks, np.pad(np.ones((8, 12)), 4), [1, 1.1, 1.2])
+    if layout == "time last":
+        save("masks.mat", y=y.T, matrix=np.moveaxis(masks, 0, -1))
+    else:
+        save("masks.npz", y=y, matrix=masks if layout == "one stack" else np.array([masks] * 3))
+    replay("masks.mat" if layout == "time last" else "masks.npz")
+    assert_close(np.load("x.npy"), Tracker((16, 20), masks).run(y).x, 1e-3)
+
+
+def test_a_table_with_a_late_wild_column_and_a_stuck_one(url, client, tmp_path):
+    table = np.array([20, 60, 500]) + np.random.default_rng(0).normal(0, 0.3, (200, 3)).cumsum(axis=0)
+    table[0, :2], table[100, 0], table[150:, 2] = (np.nan, 85), 85, table[150, 2]
+    np.savetxt(tmp_path / "in.csv", table, "%.3f", ",", header="soil,humidity,CO2 ppm", comments="")
+    arguments = [COMMAND, "replay", "in.csv", "--output", "out.csv", "--url", url]
+    said = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert "The readings of 'CO2 ppm' repeat" in said
+    assert np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)[0, 0] == pytest.approx(table[1, 0], abs=1e-3)

@@ -137,6 +137,17 @@ def test_a_spike_does_not_grow_or_move_the_neighbours(size):
     assert np.abs(run(y).x - x)[401:420].max() < 0.4
 
 
+def test_a_leap_that_is_believed_at_once_is_in_doubt_until_the_next_reading():
+    x, y = daily()
+    y[300:310, 0] += 8  # two leaps that prove real
+    y[400, 0] += 9
+    y[401, 0] = np.nan
+    found = run(y)
+    assert found.x[401, 0] - x[401, 0] > 8
+    assert found.std[401, 0] > 4
+    assert found.std[405, 0] < 1
+
+
 @pytest.mark.parametrize("offset", [15, -1000])
 def test_a_late_nodes_first_reading_is_believed_and_it_then_follows_the_field(offset):
     x, y = daily()

@@ -171,3 +171,15 @@ def test_truncated_moments_are_scipys(low, high):
     mean = np.array([-2.0, 0.3, 5])
     expected = truncnorm.stats((low - mean) / 2, (high - mean) / 2, mean, 2)
     np.testing.assert_allclose(truncated_moments(mean, np.full(3, 4.0), low, high)[:2], expected, rtol=1e-5)
+
+
+def test_a_source_that_another_column_explains_as_well_is_called_unreliable():
+    """A decay that is read at every fourth place cannot tell the places between apart."""
+    decay = linalg.toeplitz(np.exp(-np.arange(256) / 5), np.eye(256)[0])
+    x = np.zeros(256)
+    x[[31, 90, 150, 201]] = 3, 5, 2, 4
+    for matrix, is_ambiguous in (decay[::4], True), (decay, False):
+        random, tracker = np.random.default_rng(0), Tracker(256, matrix)
+        estimates = [tracker.step(matrix @ x + 0.03 * random.standard_normal(len(matrix))) for _ in range(12)]
+        codes = {"unreliable" in [warning["code"] for warning in each.warnings] for each in estimates[6:]}
+        assert codes == {is_ambiguous}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.linalg import hadamard
 from scipy.sparse.linalg import aslinearoperator
 
 from imaging import filmed, moving_disc, scanned, signed
@@ -145,3 +146,12 @@ def test_readings_of_noise_are_called_unreliable_and_a_healthy_film_is_not():
     assert not any(case.tracker().run([f["y"] for f in case.frames], rows=rows).warnings)
     run = case.tracker().run(normal(random, (20, 100)), rows=[random.permutation(1024)[:100] for _ in range(20)])
     assert all(any(each["code"] == "unreliable" for each in frame) for frame in run.warnings[10:])
+
+
+def test_readings_of_zeros_and_ones_that_are_taken_as_signed_get_a_warning():
+    scene, walsh = np.pad(np.ones((12, 12)), 10) + 0.2, hadamard(32)
+    signed_readings = (walsh @ scene @ walsh).ravel() + np.random.default_rng(0).normal(0, 0.1, 1024)
+    assert Tracker((32, 32), "hadamard").step(signed_readings).warnings == []
+    [warning] = Tracker((32, 32), "hadamard").step((signed_readings + scene.sum()) / 2).warnings
+    assert warning["code"] == "unreliable"
+    assert '"binary"' in warning["message"]

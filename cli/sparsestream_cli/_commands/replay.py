@@ -48,7 +48,7 @@ def replay(
     options["model"] = recording.streams[0].options("auto")["model"] | stated
     for path in paths.values():
         check_output(path, recording)
-    tally = Tally()
+    tally = Tally(recording.table.quantities[0].labels if recording.table else ())
     with contextlib.ExitStack() as stack:
         drafts = {array: stack.enter_context(staged(path)) for array, path in paths.items()}
         results = []

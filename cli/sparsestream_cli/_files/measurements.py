@@ -237,8 +237,10 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
         each = 2 if kind == "hadamard" and count == 2 * rows.shape[-1] else 1
         rows = _spread(rows, (len(y), count // each), "a row for each measurement") - first_index
     if kind == "dense":
+        if matrix is not None and _holds_masks(matrix.shape, y.shape, shape):
+            shape, matrix = shape or matrix.shape[-2:], matrix.reshape(*matrix.shape[:-2], -1)
         if matrix is None or y.ndim != 2 or matrix.shape[:-2] not in ((), (len(y),)) or matrix.ndim < 2:
-            raise _MisfitError("y as (frames, M), and a --matrix as (M, N) or (frames, M, N)")
+            raise _MisfitError("y as (frames, M), and a --matrix as (M, N), (frames, M, N) or masks (M, H, W)")
         if rows is None and matrix.shape[-2] != count:
             raise _MisfitError("as many measurements in a frame as the matrix has rows")
         size = matrix.shape[-1]
@@ -255,6 +257,13 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
         truth = truth.reshape(len(y), *shape)
     mask = None if mask is None else _spread(mask, y.shape, "a mask of the measurements' shape") != 0
     return _Arranged(kind, shape, y, rows, matrix if kind == "dense" else None, mask, maps, truth)
+
+
+def _holds_masks(matrix: tuple[int, ...], y: tuple[int, ...], signal: tuple[int, ...] | None) -> bool:
+    """By their shapes. Three axes that could also be a matrix for each frame are that, unless the signal's says not."""
+    if len(matrix) != 3:
+        return len(matrix) == 4
+    return matrix[1:] == signal or (matrix[0] == y[-1] and matrix[:2] != y)
 
 
 def _off_the_grid(

@@ -59,6 +59,10 @@ class Operator(ABC):
     def measure(self, frame: Frame) -> Measurement:
         """Raises `bad_frame` if the frame does not fit this operator."""
 
+    def doubt(self, y: Array) -> str | None:
+        """Why these readings, though some signal would give them, more likely come from another operator."""
+        return None
+
     def calibrated(self, frame: Frame, calibration: Any, last: Callable[[], Array] | None) -> tuple[Measurement, Any]:
         """`measure`, for an operator that learns about itself from the frame and the `last` estimate's coefficients.
 

@@ -17,6 +17,8 @@ from sparsestream._operators.basis import Basis
 from sparsestream._operators.scan import Scan, ScanMap, picture_shape
 from sparsestream._operators.walsh import WalshGrid, natural_indices
 
+_TELLING = 32  # readings, too many to share a sign by chance
+
 
 class Patterns(Scan):
     """One frame's Hadamard patterns. With `binary`, each reading also includes coefficient 0, the picture's sum."""
@@ -130,6 +132,13 @@ class Hadamard(Operator):
                 binary = False
         scan = Patterns(self._grid, indices, scale, binary, rows, has_offset=self._patterns == "binary")
         return Measurement(y, ScanMap(scan, self.basis, self.dtype, complex_readings=False), frame.support)
+
+    def doubt(self, y: Array) -> str | None:
+        """Taken as signed, the readings of 0/1 patterns give a picture with nearly all its light in the first pixel."""
+        if self._patterns != "signed" or len(y) < _TELLING or y.dtype.kind == "c" or not y.min() > 0:
+            return None
+        cause = "Every reading is positive, which patterns of ±1 seldom give"
+        return f'{cause}. If yours are of zeros and ones, set operator.patterns to "binary"'
 
 
 def checked_sides(shape: tuple[int, int]) -> tuple[int, int]:

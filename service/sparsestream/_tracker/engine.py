@@ -67,7 +67,8 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
                 estimate.warnings.append(set_aside(wild))
             watched = setup.filter if isinstance(setup.filter, SelfTuning) and progress.state is not None else None
             if watched and (diagnosis := watched.diagnose(progress.state, belief)):
-                health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind)
+                doubt = setup.operator.doubt(measurement.y)
+                health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, doubt)
                 progress = progress._replace(health=health)
                 estimate.warnings.extend(warnings)
     except SparseStreamError:

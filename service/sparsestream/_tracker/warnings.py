@@ -29,8 +29,8 @@ class Health(NamedTuple):
     log_surprise: float = 0.0
 
 
-def review(health: Health | None, diagnosis: Diagnosis, kind: str) -> tuple[Health, list[Notice]]:
-    """`kind` is the operator's."""
+def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | None) -> tuple[Health, list[Notice]]:
+    """`kind` is the operator's, and `doubt` its own about the frame."""
     share = diagnosis.error / (diagnosis.error + diagnosis.signal) if diagnosis.error > 0 else 0.0
     surprise = math.log(min(max(diagnosis.surprise, 1), _WORST_SURPRISE))
     before = health or Health(share)
@@ -39,7 +39,7 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str) -> tuple[Heal
         log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
     )
     warnings = []
-    if doubt := _doubt(health, diagnosis, kind):
+    if doubt := doubt or _doubt(health, diagnosis, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
     if diagnosis.set_aside is not None and len(diagnosis.set_aside):
         warnings.append(set_aside(diagnosis.set_aside))

@@ -11,7 +11,7 @@ from sparsestream_cli._files.tables.columns import TIME_NAME, Columns
 
 # With no unit of time, it is as often a temperature.
 LONE_T = re.compile(r"t( ?[(\[](?!(m?s|sec|min|h)[)\]]).*)?", re.IGNORECASE)
-_ROW_NUMBERS = re.compile(r"|unnamed: \d+|id|#|no|row|record|index", re.IGNORECASE)
+_ROW_NUMBERS = re.compile(r"|unnamed: \d+|id|#|no|nr|row|record|index", re.IGNORECASE)
 _TIME_WORD = re.compile(r"(?<![a-z])(time(stamp)?|ts|date|elapsed|epoch|unix|year)(?![a-z])|_at$", re.IGNORECASE)
 _FEWEST = 4  # rows that show a pattern
 _EARLIEST, _LATEST = 1e9, 4e9  # Unix times

@@ -38,11 +38,15 @@ class Quantity(NamedTuple):
     """Where each is in the table: its row, column, frame and node."""
     given: Array
     """What each of those cells held."""
+    labels: list[str]
+    """The nodes' names."""
 
     def opened(self, estimates: Array) -> Array:
         """Before its first reading, a filter takes a node to be like the rest. If it is not, that reading stands in."""
         heard = np.logical_or.accumulate(~np.isnan(self.readings), axis=0)
-        low, high = np.fmin.reduce(self.readings), np.fmax.reduce(self.readings)
+        ranked, last = np.sort(self.readings, axis=0), np.maximum(np.sum(~np.isnan(self.readings), axis=0) - 1, 0)
+        # The range leaves out a twentieth at each end, so that a few wild readings do not widen it.
+        low, high = np.take_along_axis(ranked, np.array([last // 20, last - last // 20]), axis=0)
         is_unlike = ~heard & (np.abs(estimates - (low + high) / 2) > high - low + np.abs(low + high) / 8)
         return np.where(is_unlike, self.readings[heard.argmax(axis=0), np.arange(len(low))], estimates)
 
@@ -160,7 +164,7 @@ def _wide(table: Columns, layout: Layout) -> Table:
     frames = line.frames
     rows, nodes = (index.ravel() for index in np.indices(given.shape))
     cells = np.c_[rows, np.array(layout.values)[nodes], frames[rows], nodes]
-    quantity = Quantity("", given[np.argsort(frames)], cells, given.ravel())
+    quantity = Quantity("", given[np.argsort(frames)], cells, given.ravel(), list(map(table.name, layout.values)))
     return Table(table.header, [row.cells for row in table.rows], line, [quantity])
 
 
@@ -193,7 +197,8 @@ def _long(table: Columns, layout: Layout, node_column: int) -> Table:
         where = np.c_[np.r_[frames, absent_frames], np.r_[nodes, absent_nodes]][order]
         cells = np.c_[np.arange(len(rows)), np.full(len(rows), column), where]
         held = np.r_[values, np.full(len(absent_nodes), np.nan)][order]
-        quantities.append(Quantity(table.name(column), _averaged(values, frames, nodes, heard.shape), cells, held))
+        readings = _averaged(values, frames, nodes, heard.shape)
+        quantities.append(Quantity(table.name(column), readings, cells, held, labels))
     return Table(table.header, [rows[k] for k in order], line, quantities)
 
 

@@ -31,7 +31,7 @@ class Screen(NamedTuple):
     strikes: Array
     """How many wild readings it has just sent."""
     doubt: Array
-    """The variance that stands for the chance that a reading which was not believed was right."""
+    """The variance that stands for the chance that its last reading, a leap or a repeat, was misjudged."""
     fell: Array
     """Whether the value that it now holds began as junk."""
     run: Array
@@ -72,7 +72,8 @@ class Screen(NamedTuple):
         is_borne_out = (np.abs(y - self.previous) < np.abs(y - self.before_leap))[settled]
         confirmed = min(max(self.confirmed + 2 * int(is_borne_out.sum()) - len(is_borne_out), -h.QUORUM), 2 * h.QUORUM)
         spike = held & ~junk
-        doubt = np.where(read, np.where(spike | stuck, error / 4, 0), self.doubt)
+        is_unconfirmed = (strikes == 1) & ~held
+        doubt = np.where(read, np.where(spike | stuck | is_unconfirmed, error / 4, 0), self.doubt)
         real = surprise.max(where=read & is_known & ~(held | junk | stuck), initial=0)
         record = max(h.RECORD_MEMORY * self.record, min(real, 2 * max(h.SPIKE**2, self.record)))  # it grows by degrees
         screen = screen._replace(

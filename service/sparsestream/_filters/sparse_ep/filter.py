@@ -144,8 +144,8 @@ class SparseEp(SelfTuning[State]):
         variance = belief.variance if isinstance(track, spike_slab.Track) else scale_mixture.marginal_variance(track)
         assert variance is not None
         error, signal = _in_frame_units(variance, belief.mean, state.unit)
-        if isinstance(track, spike_slab.Track) and _is_undetermined(belief, state.window):
-            error = max(error, signal)
+        if isinstance(track, spike_slab.Track):
+            error = max(error, signal * _undetermined_share(belief, state.window, track.noise.variance))
         noise = track.noise.variance * len(state.window[-1].y) if state.window else 0.0
         return Diagnosis(error=float(error), signal=signal, noise=noise, set_aside=state.set_aside)
 
@@ -159,15 +159,24 @@ class SparseEp(SelfTuning[State]):
         return 1 / (gain if self.problem.basis.is_identity else np.full(len(gain), np.median(gain)))
 
 
-def _is_undetermined(belief: Belief, window: Window) -> bool:
-    """One matrix cannot settle as many coefficients as it has rows, though their variances, taken singly, say so."""
-    if len(window) < 2 or not window[-1].a.shape[0] < window[-1].a.shape[1]:
-        return False
-    return (
-        belief.support is not None
-        and len(belief.support) > 0.75 * len(window[-1].y)
-        and is_same(window[-1].a, window[-2].a)
-    )
+def _undetermined_share(belief: Belief, window: Window, noise: float) -> float:
+    """Of the estimate, what one matrix cannot settle, though the variances, taken singly, say that it has.
+
+    That is all of it if the support is nearly as large as a frame. Otherwise it is the coefficients for which another
+    column would do as well, to within the noise.
+    """
+    on = belief.support
+    if len(window) < 2 or on is None or not len(on):
+        return 0.0
+    a = window[-1].a
+    is_crowded = a.shape[0] < a.shape[1] and len(on) > 0.75 * a.shape[0]
+    if not is_same(a, window[-2].a) or not (is_crowded or a.has_like_columns):
+        return 0.0
+    if is_crowded:
+        return 1.0
+    sizes = np.abs(belief.mean[on]) ** 2 * a.column_energy[on]
+    nearest = np.partition(a.likeness(on), -2, axis=1)[:, -2]  # the likest is the column itself
+    return float(sizes[sizes * (1 - nearest) < noise].sum() / (sizes.sum() + 1e-300))
 
 
 @kernel
