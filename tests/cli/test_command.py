@@ -15,6 +15,7 @@ def run(*arguments):
     return subprocess.run([COMMAND, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
     result = run("demo", "--frames", "100", "--no-browser", "--port", "0")
     assert result.returncode == 0, result.stderr

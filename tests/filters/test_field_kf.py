@@ -101,6 +101,7 @@ def test_repeated_readings_are_averaged_by_their_noise():
     assert tracker.step([5.0, 1.0, 3.0], rows=[1, 0, 0]).x == pytest.approx([2, 5], abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_takes_thousands_of_nodes():
     case = field(n=5000, steps=150, share=0.1)
     assert case.error(skip=100) < last_value_error(case, 100) / 5

@@ -48,6 +48,7 @@ def test_kernels_run_with_no_folder_that_can_be_written(solvers):
     assert printed(python(solvers, PROBE, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))) == ["1", "0"]
 
 
+@pytest.mark.slow
 def test_of_processes_that_start_together_one_compiles(solvers):
     code = f"""
 import time

@@ -98,6 +98,7 @@ def installed(tmp_path_factory):
     return os.environ | {"PYTHONPATH": str(site)}
 
 
+@pytest.mark.slow
 def test_an_installed_filter_streams_across_a_crash_and_waits_while_it_is_uninstalled(installed, tmp_path):
     case, serve = walk(), ("serve", "--port", 0, "--data-dir", tmp_path, "--snapshot-every", 4)
     with running(*serve, env=installed) as (server, url), Client(url) as client:
@@ -116,6 +117,7 @@ def test_an_installed_filter_streams_across_a_crash_and_waits_while_it_is_uninst
     np.testing.assert_array_equal(estimates, case.estimates(manual.MyKalman))
 
 
+@pytest.mark.slow
 def test_compare_takes_it(installed, tmp_path):
     command = [COMMAND, "compare", "walk", "-a", "auto,my-kalman", "--frames", "3"]
     assert "my-kalman" in subprocess.check_output(command, env=installed, cwd=tmp_path, text=True)

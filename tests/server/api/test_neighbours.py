@@ -47,6 +47,7 @@ def half_an_upload(client, way, size):
     return raw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["request", "websocket"])
 def test_an_upload_that_falls_silent_gives_back_its_memory_and_its_slot(way, monkeypatch):
     assert http.SILENCE <= 54  # it is noticed within a tenth more
@@ -140,6 +141,7 @@ def test_viewers_that_do_not_read_hold_no_copies_and_leave_with_their_session(mo
     assert held < 100 * MIB
 
 
+@pytest.mark.slow
 def test_the_manuals_own_client_takes_a_picture_and_does_not_time_out(url, client):
     code = examples(ROOT / "docs/how-to/own-client.md")[0].replace("http://127.0.0.1:8000", url)
     exec(code.replace('"shape": [4]', '"shape": [300_000]').replace("print(", "str("), names := {})

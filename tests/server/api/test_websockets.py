@@ -242,6 +242,7 @@ def test_a_filter_that_raises_keeps_its_last_state(client, monkeypatch):
     assert (failure.value.code, after.seq, after.x) == ("filter_failed", 1, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overflow", ["wait", "latest"])
 def test_a_client_that_never_reads_is_held_back_and_starves_no_one(url, client, session, overflow):
     deaf = client.create_session(100_000, "select", model={"initial_mean": 1}, overflow=overflow)

@@ -209,6 +209,7 @@ def test_a_config_may_be_text(scan, server):
 SMALL = serialized(header((8, 8, 1), recon=(8, 8)), *lines_of(VIEWS[:2, ::4, ::4], range(3, 6)))
 
 
+@pytest.mark.slow
 @hypothesis.settings(max_examples=150)
 @hypothesis.given(st.lists(st.tuples(st.integers(0, len(SMALL) - 1027), st.binary(min_size=1, max_size=3)), max_size=4))
 def test_any_corruption_ends_in_a_close_within_bounded_memory(server, edits):

@@ -38,7 +38,8 @@ class Restartable(contextlib.ExitStack):
         self.start()
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, seed):
     random = np.random.default_rng(seed)
     cases = [(name, case_for(name, is_complex=seed == 1)) for name in BUILT_IN]
@@ -92,6 +93,7 @@ def test_kernels_give_the_same_bits_whether_compiled_or_loaded_from_the_cache(tm
     assert compiled == loaded
 
 
+@pytest.mark.slow
 def test_the_async_client_sees_no_gap_and_no_double_step_across_a_restart(tmp_path):
     case = field(steps=300)
 
@@ -173,6 +175,7 @@ def test_a_step_gives_up_on_a_frozen_server_and_names_its_seq(tmp_path, kind, si
         asyncio.run(stream(process, kind(url, timeout=1), first.id))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_leaves_every_session_listed_and_readable(tmp_path):
     with Restartable(tmp_path) as server, Client(server.start(), retry_for=0) as client:

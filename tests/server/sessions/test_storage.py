@@ -102,6 +102,7 @@ def test_an_idle_session_leaves_memory_and_comes_back_under_its_sender(tmp_path)
         assert goes_on(session)
 
 
+@pytest.mark.slow
 def test_retention_deletes_only_sessions_with_no_recent_frame(tmp_path):
     CASE.estimates()  # loads the kernels, so that no frame takes long
     with serving(tmp_path, retention_days=4 / 86_400) as client:
