@@ -82,8 +82,8 @@ def test_nodes_are_followed_over_time_and_can_be_downloaded(page, url, client):
     for count in 1, 2:
         session.step([1, 2j, 3, 4])
         wait_for_points(page, "series", count)
-    forecast = "document.getElementById('series').data.find(({name, x}) => name === 'forecast' && x[0] === 1)?.y[1]"
-    assert page.wait_for_function(forecast).json_value() == pytest.approx(abs(session.forecast(1).x[0]))
+    forecast = "() => document.getElementById('series').data.find((t) => t.name === 'forecast' && t.x[0] === 1)?.y[1]"
+    assert page.wait_for_function(forecast).json_value() == pytest.approx(abs(session.forecast(1).x[0, 0]))
     expect(page.get_by_text("the frames carry no truth")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     for link, first_line in ("Estimate CSV", "x_real,x_imag,std"), ("Metrics CSV", "seq,time,mse"):
