@@ -32,8 +32,6 @@ class Screen(NamedTuple):
     """How many wild readings it has just sent."""
     doubt: Array
     """The variance that stands for the chance that its last reading, a leap or a repeat, was misjudged."""
-    fell: Array
-    """Whether the value that it now holds began as junk."""
     run: Array
     """How often it has just repeated itself while other nodes changed."""
     longest_run: Array
@@ -44,12 +42,14 @@ class Screen(NamedTuple):
     """The largest recent surprise that proved real. Where readings often leap, a leap is no spike."""
     confirmed: int = 0
     """Leaps that the next reading bore out, less those that it did not."""
+    fell: Array | bool = False
+    """For each node, whether the value that it now holds began as junk."""
 
     @classmethod
     def blank(cls, n: int) -> "Screen":
         unknown = np.full(n, np.nan)
         none = np.zeros(n)
-        return cls(unknown, unknown, none, none, none > 0, none, none, none, none)
+        return cls(unknown, unknown, none, none, none, none, none, none)
 
     def judge(self, y: Array, predicted: Array, variance: Array, nodes: Nodes) -> tuple["Screen", Verdict]:
         """`y` is NaN for the nodes that are silent."""
