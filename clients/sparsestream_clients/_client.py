@@ -15,7 +15,7 @@ from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import given
 from sparsestream._model.matrices import MatrixLike
-from sparsestream._model.recording import at_frame, frames_of, stacked, with_progress_bar
+from sparsestream._model.recording import at_frame, frames_of, stacked
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
 from sparsestream_clients import _wire
 from sparsestream_clients._defaults import DEFAULT_URL
@@ -193,10 +193,10 @@ class Session:
         Example:
             x = session.run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x
         """
-        fields = given(
-            seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
+        title = self.algorithm if progress else None
+        frames = frames_of(
+            ys, title, seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
         )
-        frames = with_progress_bar(frames_of(ys, fields), ys, self.algorithm) if progress else frames_of(ys, fields)
         estimates: list[Estimate] = []
         try:
             for estimate in self._stream(frames):

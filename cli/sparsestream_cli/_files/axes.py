@@ -33,8 +33,9 @@ def evident_axes(y: Array, coils: int | None) -> tuple[str, ...] | None:
     ranked = np.argsort(-peaks)
     if peaks[ranked[1]] < max(_PEAKED, 2 * peaks[ranked[2]]):
         return None
-    others = sorted(ranked[2:].tolist(), key=lambda axis: _distance(y, axis))
-    distances = [_distance(y, axis) for axis in others]
+    distance = {axis: _distance(y, axis) for axis in ranked[2:].tolist()}
+    others = sorted(distance, key=distance.__getitem__)
+    distances = sorted(distance.values())
     if coils and sum(y.shape[axis] == coils for axis in others) == 1 and (y.ndim == 4 or coils > 1):
         roles = ["coil" if y.shape[axis] == coils else "time" for axis in others]
     elif y.ndim == 3 and not _ALIKE <= distances[0] <= _UNLIKE:

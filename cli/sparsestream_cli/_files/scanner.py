@@ -108,10 +108,10 @@ def _from_hdf5(path: Path, groups: list[str], wanted: str | None) -> _Raw:
         raise bad_request("--measurements", f"one of the groups {brief(groups)}", repr(wanted))
     with h5py.File(path, "r") as file:
         name = wanted or max(reversed(groups), key=lambda each: len(file[each]["data"]))
-        skipped = Counter(
-            {f"acquisition(s) of group {brief(other)} (--measurements)": len(file[other]["data"]) for other in groups}
-        )
-        del skipped[f"acquisition(s) of group {brief(name)} (--measurements)"]
+        skipped = Counter[str]()
+        for other in groups:
+            if other != name:
+                skipped[f"acquisition(s) of group {brief(other)} (--measurements)"] = len(file[other]["data"])
         skipped["waveform(s)"] = len(file[name].get("waveforms", ()))
         return _Raw(np.ravel(file[name]["xml"])[0], list(_readouts(file[name]["data"])), skipped)
 

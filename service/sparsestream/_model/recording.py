@@ -8,10 +8,17 @@ from numpy.typing import ArrayLike
 
 from sparsestream._model.errors import SparseStreamError, bad_frame
 from sparsestream._model.estimate import Estimate, Estimates
+from sparsestream._model.frame import given
 from sparsestream._model.matrices import is_sparse
 
 
-def frames_of(ys: Iterable[ArrayLike], fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def frames_of(ys: Iterable[ArrayLike], title: str | None, **fields: Any) -> Iterator[dict[str, Any]]:
+    """Takes `run`'s own keywords. With a `title`, a progress bar follows the frames."""
+    frames = _split(ys, given(**fields))
+    return frames if title is None else _with_progress_bar(frames, ys, title)
+
+
+def _split(ys: Iterable[ArrayLike], fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """The frames of a recording, whose fields have an entry for each. A field may be endless, as a sampling plan is."""
     for name, values in fields.items():
         if (
@@ -33,7 +40,7 @@ def frames_of(ys: Iterable[ArrayLike], fields: Mapping[str, Any]) -> Iterator[di
         yield frame
 
 
-def with_progress_bar(frames: Iterator[dict[str, Any]], ys: object, title: str) -> Iterator[dict[str, Any]]:
+def _with_progress_bar(frames: Iterator[dict[str, Any]], ys: object, title: str) -> Iterator[dict[str, Any]]:
     from rich.console import Console
     from rich.progress import track
 

@@ -13,7 +13,7 @@ from sparsestream._model.estimate import Estimate, Estimates, Forecast
 from sparsestream._model.frame import Frame, given
 from sparsestream._model.limits import Limits
 from sparsestream._model.matrices import MatrixLike
-from sparsestream._model.recording import at_frame, frames_of, stacked, with_progress_bar
+from sparsestream._model.recording import at_frame, frames_of, stacked
 from sparsestream._model.spec import OperatorLike, Output, SessionSpec, SignalLike, session_body
 from sparsestream._solvers.blas import one_blas_thread
 from sparsestream._tracker import engine
@@ -150,11 +150,10 @@ class Tracker:
             >>> Tracker(3, "select").run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x.shape
             (2, 3)
         """
+        title = self.algorithm if progress else None
         frames = frames_of(
-            ys, given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support)
+            ys, title, seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
         )
-        if progress:
-            frames = with_progress_bar(frames, ys, self.algorithm)
         has_std = "std" in (self._setup.spec.outputs or self._setup.filter.outputs)
         estimates = []
         for place, frame in enumerate(frames):

@@ -95,8 +95,6 @@ async def _answer_each(socket: WebSocket, hub: Hub, session_id: str, query: _Str
 def _batch(waiting: deque[Incoming]) -> list[Incoming]:
     """No more than can be sent again, as a crash may come between their journal and their replies."""
     first = waiting[0]
-    if len(waiting) == 1:
-        return [first]
     alike = takewhile(lambda each: each.encoding == first.encoding and len(each.data) <= SMALL_MESSAGE, waiting)
     return list(islice(alike, RESEND_WINDOW)) or [first]
 

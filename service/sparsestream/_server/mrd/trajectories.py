@@ -109,8 +109,9 @@ def _units(
     """The unit in which the readouts end at the edge of k-space, or else one that gives their samples' spacing."""
     misfits, spaced = {}, {}
     for name, scale in scales.items():
-        reaches = np.array([np.hypot(*(2 * points * scale / resolution).T).max() for points in paths])
-        side = max(np.abs(2 * points * scale / resolution).max() for points in paths)
+        shares = [2 * points * scale / resolution for points in paths]  # of the way to the edge of k-space
+        reaches = np.array([np.hypot(*each.T).max() for each in shares])
+        side = max(np.abs(each).max() for each in shares)
         # In cycles over the encoded field of view, in which spokes are sampled once a cycle.
         spacing = (
             np.hypot(*(spokes[0].step * scale / geometry.recon.field_mm)) * geometry.encoded.field_mm[1]
