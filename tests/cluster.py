@@ -43,6 +43,15 @@ class Postgres(contextlib.ExitStack):
         if (self._folder / "data/postmaster.pid").exists():
             self._run("pg_ctl", "stop", "--mode=immediate")
 
+    @contextlib.contextmanager
+    def outage(self):
+        """Ends even if the test fails, as other tests share this server."""
+        self.crash()
+        try:
+            yield
+        finally:
+            self.start()
+
     def pids(self):
         leader = (self._folder / "data/postmaster.pid").read_text().split()[0]
         return [int(pid) for pid in [leader, *Path(f"/proc/{leader}/task/{leader}/children").read_text().split()]]

@@ -117,6 +117,18 @@ def serving(folder=None, access=None, limits=None, **storage):
         yield client
 
 
+# httpx gives up after 5 s by default, which a busy machine or a server's own timeout can outlast.
+PATIENT = {"timeout": 120, "trust_env": False}
+
+
+def http_get(url, **options):
+    return httpx.get(url, **PATIENT, **options)
+
+
+def http_post(url, **options):
+    return httpx.post(url, **PATIENT, **options)
+
+
 def until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
@@ -140,5 +152,5 @@ def running(*arguments, **options):
 
 
 def metric(url, name):
-    lines = httpx.get(f"{url}/metrics", trust_env=False).text.splitlines()
+    lines = http_get(f"{url}/metrics").text.splitlines()
     return next(float(line.split()[1]) for line in lines if line.startswith(f"sparsestream_{name} "))

@@ -2,13 +2,12 @@ import shutil
 import subprocess
 import sys
 
-import httpx
 import pytest
 import yaml
 
 from sparsestream._server.api import server, websocket
 from sparsestream._server.cluster import hub
-from support import ROOT, running
+from support import ROOT, http_get, running
 
 
 def run(*command, cwd):
@@ -50,7 +49,7 @@ def test_the_demo_runs_on_the_lowest_versions_allowed(tmp_path):
         url,
     ):
         for path in "/", "/docs", "/openapi.json", "/metrics", "/v1/algorithms", "/static/index.html":
-            assert httpx.get(url + path, trust_env=False).status_code == 200, path
+            assert http_get(url + path).status_code == 200, path
 
 
 def compose_services():

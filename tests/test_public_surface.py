@@ -7,7 +7,6 @@ import subprocess
 import sys
 import typing
 
-import httpx
 import pytest
 from typer.main import get_command
 
@@ -18,7 +17,7 @@ from sparsestream._filters.registry import BUILT_IN
 from sparsestream._model.errors import Code
 from sparsestream._server.api import sockets
 from sparsestream_cli import app
-from support import ROOT
+from support import ROOT, http_get
 
 
 def calls(name, function):
@@ -74,7 +73,7 @@ def wire(document):
 
 
 def test_the_public_surface_is_as_listed(url):
-    document = httpx.get(f"{url}/openapi.json", trust_env=False).json()
+    document = http_get(f"{url}/openapi.json").json()
     found = {*python(), *flags("sparsestream", get_command(app)), *wire(document)}
     listed = set((ROOT / "tests/public_surface.txt").read_text().splitlines())
     assert sorted(listed - found) == [], "these would break users' programs"

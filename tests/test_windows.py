@@ -8,13 +8,12 @@ import subprocess
 import sys
 from asyncio.proactor_events import BaseProactorEventLoop
 
-import httpx
 import pytest
 import uvicorn
 
 from sparsestream._server.api import server
 from sparsestream._server.settings import Settings
-from support import COMMAND, serving
+from support import COMMAND, http_get, serving
 
 LEGACY = os.environ | {"PYTHONIOENCODING": "cp1252"}
 
@@ -33,11 +32,9 @@ def test_modules_are_javascript_whatever_the_registry_says(monkeypatch):
     mimetypes.init()
     monkeypatch.setitem(mimetypes.types_map, ".js", "text/plain")
     with serving() as client:
-        page = httpx.get(client.url, trust_env=False).text
+        page = http_get(client.url).text
         module = next(word for word in page.split('"') if word.startswith("static/") and word.endswith(".js"))
-        assert (
-            httpx.get(f"{client.url}/{module}", trust_env=False).headers["content-type"].startswith("text/javascript")
-        )
+        assert http_get(f"{client.url}/{module}").headers["content-type"].startswith("text/javascript")
 
 
 class Proactor:

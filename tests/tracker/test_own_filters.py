@@ -5,14 +5,13 @@ import subprocess
 import sys
 import types
 
-import httpx
 import numpy as np
 import pytest
 
 from sparsestream import Belief, Filter, SparseStreamError, Tracker
 from sparsestream.testing import check_filter
 from sparsestream_clients import Client
-from support import COMMAND, ROOT, assert_close, examples, running, walk
+from support import COMMAND, ROOT, assert_close, examples, http_post, running, walk
 
 PAGE = ROOT / "docs/how-to/own-algorithm.md"
 KALMAN = examples(PAGE)[0]
@@ -106,7 +105,7 @@ def test_an_installed_filter_streams_across_a_crash_and_waits_while_it_is_uninst
         session = client.create_session(case.signal, case.operator, algorithm="my-kalman")
         estimates = [session.step(**frame).x for frame in case.frames[:6]]
         race = {"stream": "walk", "algorithms": ["auto", "my-kalman"], "frames": 2}
-        assert httpx.post(f"{url}/_page/races", json=race, trust_env=False).status_code == 201
+        assert http_post(f"{url}/_page/races", json=race).status_code == 201
         with pytest.raises(SparseStreamError, match="algorithm: expected one of"):
             client.create_session(2, "select", algorithm="my_package:MyKalman")
         server.kill()

@@ -3,7 +3,6 @@
 import json
 import tracemalloc
 
-import httpx
 import numpy as np
 import pylops
 import pytest
@@ -13,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sparsestream import SparseStreamError, Tracker
 from sparsestream._operators import dense
 from sparsestream.testing import check_operator
-from support import assert_close, normal
+from support import assert_close, http_post, normal
 
 MODEL = {"noise_std": 0.1, "process_std": 1, "initial_std": 1}
 FORMS = {
@@ -129,5 +128,5 @@ def test_an_operator_cannot(client):
 def test_a_broken_sparse_matrix_is_refused(url, fault):
     matrix = {"format": "csr", "shape": [2, 3], "indptr": [0, 1, 2], "indices": [0, 2], "data": [1, 2]} | fault
     body = {"signal": {"shape": [3]}, "operator": {"kind": "dense", "matrix": matrix}}
-    answer = httpx.post(f"{url}/v1/sessions", json=body, trust_env=False)
+    answer = http_post(f"{url}/v1/sessions", json=body)
     assert (answer.status_code, "matrix: expected" in answer.json()["message"]) == (422, True)

@@ -13,7 +13,7 @@ from sparsestream import SparseStreamError
 from sparsestream._server.api.gate import check_access
 from sparsestream._server.settings import Access
 from sparsestream_clients import Client
-from support import running, serving
+from support import PATIENT, http_get, running, serving
 
 SPEC = {"signal": {"shape": [1]}, "operator": {"kind": "select"}}
 TOKENS = {"token": "to-write", "read_token": "to-read"}
@@ -23,7 +23,7 @@ def status(url, route, headers=None):
     """`route` is a method, or WS, and a path."""
     method, path = route.split()
     if method != "WS":
-        return httpx.request(method, url + path, json=SPEC, headers=headers, trust_env=False).status_code
+        return httpx.request(method, url + path, json=SPEC, headers=headers, **PATIENT).status_code
     try:
         with connect(f"ws{url.removeprefix('http')}{path}", additional_headers=headers, proxy=None):
             return 101
@@ -64,7 +64,7 @@ def test_settings_let_other_hosts_and_origins_in():
         assert status(own.url, "WS /v1/sessions/a/watch", {"origin": "https://b.example"}) == 101
         assert status(own.url, "POST /v1/sessions", {"origin": own.url}) == 201
         assert status(own.url, "POST /v1/sessions", {"origin": "https://c.example"}) == 403
-        answer = httpx.get(f"{own.url}/v1/sessions", headers={"origin": "https://a.example"}, trust_env=False)
+        answer = http_get(f"{own.url}/v1/sessions", headers={"origin": "https://a.example"})
         assert answer.headers["access-control-allow-origin"] == "https://a.example"
 
 
@@ -85,7 +85,7 @@ def test_the_token_guards_all_but_health_and_the_viewers_only_reads():
 
 
 def test_a_browser_gives_the_token_as_a_password_or_in_a_link():
-    with serving(access=TOKENS) as own, httpx.Client(base_url=own.url, trust_env=False) as browser:
+    with serving(access=TOKENS) as own, httpx.Client(base_url=own.url, **PATIENT) as browser:
         assert "Basic" in browser.get("/").headers["www-authenticate"]
         assert browser.get("/", auth=("anyone", "to-read")).status_code == 200
         assert status(own.url, "WS /v1/sessions/a/watch?token=to-read") == 101
@@ -122,7 +122,7 @@ def test_tls_and_tokens_are_set_from_the_environment_and_logs_hold_no_token(tmp_
             assert client.create_session(1, "select").step([1]).seq == 0
         trust = ssl.create_default_context()
         for query in "?token=hunter-22", "?token=hunter-22-wrong":
-            httpx.get(f"{url}/nowhere{query}", verify=trust, trust_env=False)
+            http_get(f"{url}/nowhere{query}", verify=trust)
         with connect(f"wss{url.removeprefix('https')}/v1/sessions/a/watch?token=hunter-22", ssl=trust, proxy=None):
             pass
         process.terminate()

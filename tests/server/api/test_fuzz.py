@@ -2,7 +2,6 @@
 
 import json
 
-import httpx
 import hypothesis
 import msgpack
 import numpy as np
@@ -15,7 +14,7 @@ from websockets.sync.client import connect
 
 from sparsestream._model.frame import Frame
 from sparsestream._wire.codec import decode
-from support import serving
+from support import http_get, serving
 
 ATOMS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4)
 JUMBLE = st.recursive(ATOMS, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=4), inner))
@@ -42,7 +41,7 @@ def own():
 
 @pytest.mark.slow
 def test_every_route_keeps_to_the_openapi_file(own):
-    schema = schemathesis.openapi.from_dict(httpx.get(f"{own.url}/openapi.json", trust_env=False).json())
+    schema = schemathesis.openapi.from_dict(http_get(f"{own.url}/openapi.json").json())
     checks, statuses = [not_a_server_error, content_type_conformance, response_schema_conformance], set()
 
     @hypothesis.settings(max_examples=30, suppress_health_check=list(hypothesis.HealthCheck))

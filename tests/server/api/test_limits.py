@@ -2,7 +2,6 @@ import contextlib
 import json
 import tracemalloc
 
-import httpx
 import numpy as np
 import pytest
 from websockets.sync.client import connect
@@ -12,7 +11,7 @@ from sparsestream._model import arrays
 from sparsestream._model.limits import Limits
 from sparsestream._model.spec import SessionSpec, session_body
 from sparsestream._tracker.setup import admit
-from support import serving, until
+from support import http_get, http_post, serving, until
 
 SMALL = {"max_unknowns": 100, "max_measurements": 20, "max_particles": 50, "max_iterations": 60, "max_nesting": 5}
 
@@ -51,7 +50,7 @@ def test_a_session_past_a_limit_is_refused_by_its_name(strict, signal, operator,
 )
 def test_a_frame_past_a_limit_is_refused_by_its_name(strict, body, flag):
     session = strict.create_session(21, "select", algorithm="sparse-ep")
-    answer = httpx.post(f"{strict.url}/v1/sessions/{session.id}/frames", content=body, trust_env=False)
+    answer = http_post(f"{strict.url}/v1/sessions/{session.id}/frames", content=body)
     assert (answer.status_code, session.info()["next_seq"]) == (413, 0)
     assert flag in answer.json()["message"]
 
@@ -66,8 +65,8 @@ def test_sessions_and_connections_are_counted():
                 viewers.enter_context(connect(f"ws{client.url[4:]}/v1/sessions/{session.id}/watch", proxy=None))
             with pytest.raises(SparseStreamError, match="--max-connections"):
                 session.step([1])
-            assert httpx.get(f"{client.url}/healthz", trust_env=False).status_code == 200
-        until(lambda: httpx.get(f"{client.url}/metrics", trust_env=False).is_success)
+            assert http_get(f"{client.url}/healthz").status_code == 200
+        until(lambda: http_get(f"{client.url}/metrics").is_success)
         session.delete()
         client.create_session(1, "select")
 
@@ -105,7 +104,7 @@ def test_a_tall_narrow_scan_needs_no_matrix_of_its_lines(client):
 
 def test_a_whole_number_past_64_bits_is_refused_in_plain_words(url):
     body = {"signal": {"shape": [1]}, "operator": {"kind": "select"}, "params": {"seed": 2**70}}
-    answer = httpx.post(f"{url}/v1/sessions", json=body, trust_env=False)
+    answer = http_post(f"{url}/v1/sessions", json=body)
     assert answer.json()["message"].startswith("params.seed: expected a whole number that fits 64 bits")
 
 
@@ -113,5 +112,5 @@ def test_long_lists_are_read_a_block_at_a_time(url, client, monkeypatch):
     sizes, from_block = [], arrays._from_block
     monkeypatch.setattr(arrays, "_from_block", lambda rows: sizes.append(np.size(rows)) or from_block(rows))
     body = {"signal": {"shape": [500]}, "operator": {"kind": "dense", "matrix": [[1] * 500] * 400}, "algorithm": "ist"}
-    assert httpx.post(f"{url}/v1/sessions", json=body, trust_env=False).status_code == 201
+    assert http_post(f"{url}/v1/sessions", json=body).status_code == 201
     assert 0 < max(sizes) <= arrays._BLOCK

@@ -10,14 +10,14 @@ from sparsestream._filters.registry import BUILT_IN
 from sparsestream._model.errors import Code
 from sparsestream._server.sessions.history import CAPACITY
 from sparsestream._wire import replies
-from support import assert_close, serving, walk
+from support import PATIENT, assert_close, http_get, serving, walk
 
 FIELD = {"signal": {"shape": [3]}, "operator": {"kind": "select"}}
 
 
 @pytest.fixture
 def http(url, client):
-    with httpx.Client(base_url=url, trust_env=False, timeout=120) as http:
+    with httpx.Client(base_url=url, **PATIENT) as http:
         yield http
 
 
@@ -119,7 +119,7 @@ def test_openapi_describes_the_websocket_messages(http):
 
 def test_openapi_tells_of_passing_faults_the_token_and_messagepack():
     with serving(access={"token": "secret"}) as client:
-        document = httpx.get(f"{client.url}/openapi.json?token=secret", trust_env=False).json()
+        document = http_get(f"{client.url}/openapi.json?token=secret").json()
     assert document["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
     assert (document["security"], document["paths"]["/healthz"]["get"]["security"]) == ([{"token": []}], [])
     for path, status in ("/v1/sessions", "201"), ("/v1/sessions/{session_id}/frames", "200"):
@@ -130,6 +130,6 @@ def test_openapi_tells_of_passing_faults_the_token_and_messagepack():
 
 def test_every_error_code_has_its_series_from_the_start():
     with serving() as client:
-        metrics = httpx.get(f"{client.url}/metrics", trust_env=False).text
+        metrics = http_get(f"{client.url}/metrics").text
     assert all(f'frame_errors_total{{code="{code}"}} 0.0' in metrics for code in get_args(Code))
     assert 'turned_away_total{code="unauthorized"} 0.0' in metrics

@@ -4,7 +4,6 @@ import logging
 import threading
 from socket import create_connection
 
-import httpx
 import numpy as np
 import pytest
 from websockets.client import ClientProtocol
@@ -21,7 +20,7 @@ from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.store import Store
 from sparsestream._wire import replies
 from sparsestream._wire.codec import decode, encode
-from support import assert_close, field, serving, until, walk
+from support import assert_close, field, http_get, serving, until, walk
 
 CASE = walk()
 MODEL = {"noise_std": 1, "process_std": 1, "initial_std": 1}
@@ -296,7 +295,7 @@ def test_a_dismissed_sender_that_does_not_read_gives_up_its_connection(monkeypat
         session = client.create_session(2_000_000, "select", algorithm="ist", model=MODEL)
         with deaf_sender(client.url, session):
             session.delete()
-            until(lambda: "sparsestream_connections 1.0" in httpx.get(f"{client.url}/metrics", trust_env=False).text)
+            until(lambda: "sparsestream_connections 1.0" in http_get(f"{client.url}/metrics").text)
 
 
 def test_a_sender_that_does_not_read_does_not_spoil_a_stop(caplog):

@@ -6,7 +6,6 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
-import httpx
 import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosed
@@ -16,7 +15,7 @@ from cluster import Cluster, session_of
 from imaging import moving_disc, scanned
 from sparsestream import SparseStreamError
 from sparsestream_clients import Client
-from support import field, until, walk
+from support import field, http_get, until, walk
 
 pytestmark = pytest.mark.cluster
 
@@ -65,7 +64,7 @@ def test_any_server_serves_any_session_its_viewers_and_its_page(site, clients):
         assert close_code(ousted) == 4409
         np.testing.assert_array_equal(second.session(session.id).step(**case.frames[1]).x, case.estimates()[1])
         viewer.recv(60)
-        [shown] = httpx.get(f"{site.urls[1]}/_page/overview", trust_env=False).json()["sessions"]
+        [shown] = http_get(f"{site.urls[1]}/_page/overview").json()["sessions"]
         assert (shown["name"], shown["trend"]["seq"], shown["viewers"]) == ("shared", [0, 1], 1)
         assert second.import_session(session.export()).state()["next_seq"] == 2
         session.delete()
@@ -90,12 +89,11 @@ def test_with_the_database_away_a_frame_may_be_retried(site, clients, postgres):
     with Client(site.urls[0], retry_for=0) as client:
         session = client.create_session(case.signal, case.operator)
         session.step(**case.frames[0])
-        postgres.crash()
-        with pytest.raises(SparseStreamError, match="the database is not available") as refusal:
-            session.step(**case.frames[1])
-        assert refusal.value.retry
-        assert httpx.get(f"{site.urls[1]}/v1/sessions", trust_env=False).status_code == 503
-        postgres.start()
+        with postgres.outage():
+            with pytest.raises(SparseStreamError, match="the database is not available") as refusal:
+                session.step(**case.frames[1])
+            assert refusal.value.retry
+            assert http_get(f"{site.urls[1]}/v1/sessions").status_code == 503
         np.testing.assert_array_equal(session.step(**case.frames[1]).x, case.estimates()[1])
 
 

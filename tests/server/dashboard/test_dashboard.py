@@ -2,14 +2,13 @@ import os
 import re
 import shutil
 
-import httpx
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from imaging import moving_disc, scanned
 from sparsestream_clients import Client
-from support import ROOT, examples, running, walk
+from support import ROOT, examples, http_get, http_post, running, walk
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=30_000)
@@ -152,7 +151,7 @@ def test_a_race_runs_and_shows_its_winner(page, url, client):
 
 
 def test_a_race_names_an_entrant_that_cannot_take_its_stream(url, client):
-    refusal = httpx.post(f"{url}/_page/races", json={"stream": "intel", "algorithms": ["auto", "genie"]})
+    refusal = http_post(f"{url}/_page/races", json={"stream": "intel", "algorithms": ["auto", "genie"]})
     assert refusal.json()["message"].startswith("genie cannot take this stream: support")
     assert client.sessions() == []
 
@@ -172,7 +171,7 @@ def test_the_form_takes_a_list(page, url, client):
     fill_new_session(page, url, "kf-cs", "initial_support", "[1, 2]")
     page.get_by_role("button", name="Create").click()
     expect(page.get_by_text("Waiting for the first frame")).to_be_visible()
-    assert httpx.get(f"{url}/v1/sessions").json()["sessions"][0]["params"]["initial_support"] == [1, 2]
+    assert http_get(f"{url}/v1/sessions").json()["sessions"][0]["params"]["initial_support"] == [1, 2]
 
 
 def test_the_page_recovers_from_a_restart(browser, tmp_path):

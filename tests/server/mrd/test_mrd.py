@@ -16,7 +16,7 @@ from imaging import kspace
 from scanner import SIDE, acquisition, difference, exchange, header, limit, lines_of, scene, serialized, spokes
 from sparsestream._server.api import mrd
 from sparsestream._server.mrd.noise import Whitener
-from support import ROOT, command, examples, normal, running, serving
+from support import PATIENT, ROOT, command, examples, normal, running, serving
 
 VIEWS, TRUTH = scene()
 WHOLE = serialized(header(), *lines_of(VIEWS))
@@ -231,7 +231,7 @@ def test_any_corruption_ends_in_a_close_within_bounded_memory(server, edits):
 def test_the_patient_reaches_no_log_store_or_page(tmp_path):
     flags = "--port", 0, "--mrd-port", 0, "--data-dir", tmp_path, "--log-level", "debug"
     assert b"Placeholder" in WHOLE
-    with running("serve", *flags, stderr=subprocess.PIPE) as (process, url), httpx.Client(trust_env=False) as http:
+    with running("serve", *flags, stderr=subprocess.PIPE) as (process, url), httpx.Client(**PATIENT) as http:
         port = int(process.stdout.readline().split()[-1])
         [image], _ = exchange(port, WHOLE), exchange(port, FAULTS["well-formed XML"])
         [session] = http.get(f"{url}/v1/sessions").json()["sessions"]

@@ -5,7 +5,6 @@ import json
 import time
 
 import apsw
-import httpx
 import numpy as np
 import pytest
 
@@ -13,7 +12,7 @@ from sparsestream import SparseStreamError
 from sparsestream._server.store import seal
 from sparsestream._server.store.store import Kind
 from sparsestream._wire import replies
-from support import command, field, serving, until, walk
+from support import command, field, http_get, serving, until, walk
 
 CASE = field(steps=40)
 NEWEST = f"kind = {Kind.SNAPSHOT:d} AND place = 30"
@@ -90,7 +89,7 @@ def test_what_a_newer_release_stored_is_refused_and_left_alone(tmp_path, stored,
 
 def test_an_idle_session_leaves_memory_and_comes_back_under_its_sender(tmp_path):
     def resting():
-        return "sparsestream_sessions_in_memory 0.0" in httpx.get(f"{client.url}/metrics", trust_env=False).text
+        return "sparsestream_sessions_in_memory 0.0" in http_get(f"{client.url}/metrics").text
 
     with serving(tmp_path, idle_seconds=0.05) as client:
         session = client.create_session(CASE.signal, CASE.operator)
@@ -175,6 +174,6 @@ def test_a_resting_session_with_an_array_among_its_parameters_is_listed(tmp_path
     with serving(tmp_path) as client:
         client.create_session(case.signal, case.operator, algorithm="kf-cs", params={"initial_support": [1, 4]})
     with serving(tmp_path) as client:
-        [listed] = httpx.get(f"{client.url}/v1/sessions", trust_env=False).json()["sessions"]
+        [listed] = http_get(f"{client.url}/v1/sessions").json()["sessions"]
         shown = json.loads(command("sessions", "show", listed["id"], "--url", client.url))
     assert listed["params"]["initial_support"] == shown["params"]["initial_support"] == [1, 4]

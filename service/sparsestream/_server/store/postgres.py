@@ -14,7 +14,7 @@ with needs_extra("cluster", "PostgreSQL"):
     from psycopg_pool import ConnectionPool, PoolTimeout
 
 _MOST_CONNECTIONS = 8
-_POOL_TIMEOUT = 5  # seconds
+_POOL_TIMEOUT = 4  # seconds, so that a client that waits 5, as httpx does by default, is told of an outage
 _TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
 _SETTINGS = "SET search_path = sparsestream; SET statement_timeout = '20s'"
 _SCHEMA_LOCK = 0x53505354
