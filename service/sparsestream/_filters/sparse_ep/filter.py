@@ -19,13 +19,15 @@ from sparsestream._filters.belief import Belief
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.sparse_ep import moves, scale_mixture, spike_slab
-from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same, remember, to_frame
+from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same, remember, reweighting_of, to_frame
 from sparsestream._filters.sparse_ep.noise import Channels, Noise
 from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence
 from sparsestream._filters.sparse_ep.spike_slab import Context
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._solvers.linalg import energy
+
+_UNCHANGED = np.ones(1)
 
 
 class State(NamedTuple):
@@ -96,7 +98,12 @@ class SparseEp(SelfTuning[State]):
             state.unit,
         )
         frame = to_frame(measurement, None if channels.is_even else channels.level[rows], state.steps)
-        if state.window and not is_same(frame.a, state.window[-1].a):  # a running mean of the columns' energies
+        if state.window and is_same(frame.a, state.window[-1].a):
+            frame = frame._replace(reweighting=_UNCHANGED)
+        elif state.window:
+            if state.compressible:  # the other account has no use for it
+                frame = frame._replace(reweighting=reweighting_of(frame.a, state.window[-1].a))
+            # A running mean of the columns' energies.
             unit = 1 / (1 / unit + (1 / self._unit(frame) - 1 / unit) / min(state.updates + 1, 64))
         context = Context(self.problem, variances, unit, channels.glitch_rate)
 

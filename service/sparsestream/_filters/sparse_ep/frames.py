@@ -27,6 +27,12 @@ class Frame(NamedTuple):
     """Frames since the one before it."""
     log_evidence: float = -np.inf
     """How well the spike and slab predicted it."""
+    reweighting: Array | None = None
+    """If the frame before it had the same matrix but for the rows' weights: each row over what it was then."""
+
+    @property
+    def is_repeat(self) -> bool:
+        return self.reweighting is not None
 
 
 Window: TypeAlias = tuple[Frame, ...]
@@ -60,6 +66,14 @@ def remember(window: Window, newest: Frame) -> Window:
 
 def is_same(first: Matrix, second: Matrix) -> bool:
     return first is second or np.array_equal(first.matrix, second.matrix)
+
+
+def reweighting_of(now: Matrix, before: Matrix) -> Array | None:
+    """Each row over what it was, or None if the matrices differ in more than their rows' weights."""
+    if now.shape != before.shape:
+        return None
+    ratio = np.linalg.norm(now.matrix, axis=1) / (np.linalg.norm(before.matrix, axis=1) + 1e-300)
+    return ratio if np.allclose(now.matrix, ratio[:, None] * before.matrix, rtol=1e-9, atol=0) else None
 
 
 def views_of(window: Window, stack: bool) -> list[View]:

@@ -5,7 +5,9 @@
 The patterns g_j say where steps are likely: by a power law within each octave, and by a coefficient's own past. EP
 gives each step a Gaussian site, with which this is a Kalman filter. θ and the noise follow MacKay's fixed point.
 
-The largest coefficients (the *head*) have a joint covariance. The rest (the *tail*) carry only their means on.
+The largest coefficients (the *head*) have a joint covariance. The rest (the *tail*) carry only their means on, so their
+errors count as new in each frame. That is false while one matrix is used again, as it meets the same errors each time.
+But then the Kalman recursion needs only A P, and not the whole covariance P, so it is kept exactly for all of them.
 """
 
 import math
@@ -45,6 +47,8 @@ class Track:
     persistence_precision: float = 0.0
     drift: float = 0.0
     """The number of steps since the last update, as far as ρ has not undone them."""
+    projected: Array | None = None
+    """(M, N): A P for the last frame's matrix, if there is a tail, F is a number, and that matrix may come again."""
 
     @property
     def variance(self) -> Array:
@@ -83,20 +87,27 @@ def afresh(spectrum: Spectrum, frame: Frame, context: Context) -> Outcome:
 
 
 def predict(track: Track, steps: float, problem: Problem) -> Track:
-    track, transition = _with_new_head(track), problem.transition
-    head, kept = track.head, track.persistence ** min(steps, 2**20)
-    mean = kept * transition.move(track.mean, steps)
+    transition, head, kept = problem.transition, track.head, track.persistence ** min(steps, 2**20)
     moving = transition.among(head) if transition.is_matrix else transition
-    covariance = kept**2 * moving.move_covariance(track.covariance, np.zeros(len(head)), steps)
     fading = track.persistence**2
     drift = (1 - kept**2) / (1 - fading) if fading < 1 - 1e-9 else transition.drift(steps)
-    return replace(track, mean=mean, covariance=covariance, drift=kept**2 * track.drift + drift)
+    projected, tail_variance = None, track.tail_variance
+    if track.projected is not None:
+        projected, tail_variance = (kept**2 * moving.move_variance(v, steps) for v in (track.projected, tail_variance))
+    return replace(
+        track,
+        mean=kept * transition.move(track.mean, steps),
+        covariance=kept**2 * moving.move_covariance(track.covariance, np.zeros(len(head)), steps),
+        tail_variance=tail_variance,
+        drift=kept**2 * track.drift + drift,
+        projected=projected,
+    )
 
 
 def belief(track: Track) -> Belief:
     covariance = plus_diagonal(track.covariance.copy(), track.drift * track.step_variance[track.head])
     significant = np.flatnonzero(np.abs(track.mean) ** 2 > 4 * marginal_variance(track))
-    # The tail's variance is that of its last step alone. What the frames never showed of it is still as the law says.
+    # The tail's variance may be that of its last step alone. What the frames never showed of it is as the law says.
     tail_variance = np.maximum(track.tail_variance, track.law * (1 - (1 - h.ENERGY_MEMORY) * track.sightings))
     tail_variance[track.head] = 0
     return Belief(track.mean, significant, tail_variance, covariance, track.head)
@@ -108,6 +119,17 @@ def marginal_variance(track: Track) -> Array:
     return variance
 
 
+class _Carried(NamedTuple):
+    """The errors that are carried into a frame."""
+
+    columns: Array | slice  # the head, or all coefficients
+    projected: Array  # (M, columns): A P
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self.columns, slice)
+
+
 class _Solve(NamedTuple):
     """The Gaussian half of EP: one frame, given each step's site and each reading's variance."""
 
@@ -117,6 +139,7 @@ class _Solve(NamedTuple):
     precision: Array  # (N,): the diagonal of Aᴴ C⁻¹ A
     residual: Array  # (M,): C⁻¹ e
     row_precision: Array  # (M,): the diagonal of C⁻¹
+    noise: Array  # (M,): each reading's variance
 
 
 class _Tilted(NamedTuple):
@@ -131,10 +154,11 @@ class _Tilted(NamedTuple):
 
 
 def update(track: Track, frame: Frame, context: Context) -> Outcome:
-    a, head, problem = frame.a.matrix, track.head, context.problem
-    carried = a[:, head] @ track.covariance
-    carried_spread, predicted = carried @ a[:, head].conj().T, a @ track.mean
-    patterns, scales = _patterns(track, context, frame.a.has_like_columns), track.scales.ravel()
+    a, problem = frame.a.matrix, context.problem
+    track, carried = _carried(track, frame, problem)
+    carried_spread, predicted = carried.projected @ a[:, carried.columns].conj().T, a @ track.mean
+    patterns = _patterns(track, context, frame.a.has_like_columns, frame.is_repeat and carried.is_whole)
+    scales = track.scales.ravel()
     scale = scales @ patterns
     mixture = np.array([(1.0, 1.0)] if frame.a.has_like_columns else h.STEP_MIXTURE)  # there EP would not settle
     site_mean, site_variance = _tilted(track, problem, mixture, scale, np.zeros_like(track.mean), 1e9 * scale)[:2]
@@ -175,19 +199,25 @@ def update(track: Track, frame: Frame, context: Context) -> Outcome:
     updated = _conditioned(track, frame, solve, carried, site_mean, site_variance)
     step_variance = scale / max(track.drift, 1e-9)
     learnt = replace(updated, scales=scales.reshape(2, -1), step_variance=step_variance, noise=noise)
-    return Outcome(learnt, log_evidence, not (surprise or 1.0) < h.MIXTURE_SHOCK, readings)
+    # Until a step has been seen its size is a guess, and to start afresh would only make that guess again.
+    shock = h.MIXTURE_SHOCK if track.persistence_precision else h.MIXTURE_SHOCK / h.FIRST_STEP
+    return Outcome(learnt, log_evidence, not (surprise or 1.0) < shock, readings)
 
 
 def _conditioned(
-    track: Track, frame: Frame, solve: _Solve, carried: Array, site_mean: Array, site_variance: Array
+    track: Track, frame: Frame, solve: _Solve, carried: _Carried, site_mean: Array, site_variance: Array
 ) -> Track:
     """The Kalman update, with the sites for the steps. ρ is the regression of the frame on its prediction."""
     head = track.head
     mean = track.mean + site_mean + site_variance * solve.backprojected
-    mean[head] += track.covariance @ solve.backprojected[head]
-    cross = solve.white @ (carried + frame.a.columns(head) * site_variance[head])
+    mean[carried.columns] += solve.residual @ carried.projected.conj()
+    cross = solve.white @ (carried.projected + frame.a.matrix[:, carried.columns] * site_variance[carried.columns])
+    if carried.is_whole:
+        variance = np.maximum(track.tail_variance + site_variance - np.einsum("ij,ij->j", cross.conj(), cross).real, 0)
+        projected, cross = (solve.noise[:, None] * solve.white.conj().T) @ cross, cross[:, head]
+    else:
+        variance, projected = site_variance * np.maximum(1 - site_variance * solve.precision, 0), None
     covariance = shrink(plus_diagonal(track.covariance.copy(), site_variance[head]), cross)
-    variance = site_variance * np.maximum(1 - site_variance * solve.precision, 0)
     tail_variance = variance.copy()
     tail_variance[head] = 0
     variance[head] = covariance.diagonal().real
@@ -205,13 +235,29 @@ def _conditioned(
         persistence=float(np.clip(track.persistence * growth ** (1 / max(frame.steps, 1)), 0.1, 1)),
         persistence_precision=curvature,
         drift=0.0,
+        projected=projected,
     )
+
+
+def _carried(track: Track, frame: Frame, problem: Problem) -> tuple[Track, _Carried]:
+    """Also gives the track, whose head is chosen anew unless all errors were being carried already."""
+    if frame.reweighting is not None and track.projected is not None:
+        return track, _Carried(slice(None), frame.reweighting[:, None] * track.projected)
+    track = _with_new_head(track)
+    projected = frame.a.columns(track.head) @ track.covariance
+    may_repeat = frame.is_repeat or not track.sightings.any()
+    if len(track.head) == problem.size or problem.transition.is_matrix or not may_repeat:
+        return track, _Carried(track.head, projected)
+    whole = frame.a.matrix * track.tail_variance
+    whole[:, track.head] = projected
+    return track, _Carried(slice(None), whole)
 
 
 def _solve(a: Array, error: Array, carried_spread: Array, site_variance: Array, noise: Array) -> _Solve:
     scaled = a * np.sqrt(site_variance)
     spread = carried_spread + scaled @ scaled.conj().T
-    white = whitener(plus_diagonal(spread, np.maximum(noise, 1e-13 * spread.diagonal().real.max())))
+    noise = np.maximum(noise, 1e-13 * spread.diagonal().real.max())
+    white = whitener(plus_diagonal(spread, noise))
     innovation, columns = white @ error, white @ a
     return _Solve(
         white=white,
@@ -220,6 +266,7 @@ def _solve(a: Array, error: Array, carried_spread: Array, site_variance: Array, 
         precision=np.maximum(np.einsum("ij,ij->j", columns.conj(), columns).real, 1e-12 / site_variance),
         residual=innovation @ white.conj(),
         row_precision=np.einsum("ij,ij->j", white.conj(), white).real,
+        noise=noise,
     )
 
 
@@ -263,8 +310,8 @@ def _octaves(problem: Problem) -> Array:
     return np.asarray(np.log2(problem.basis.frequency).astype(int))
 
 
-def _patterns(track: Track, context: Context, is_uniform: bool) -> Array:
-    """The g_j as rows: first those of the head's steps, and then those of the tail.
+def _patterns(track: Track, context: Context, is_uniform: bool, all_step: bool) -> Array:
+    """The g_j as rows: first those of the head's steps, and then those of the tail, which joins the head if `all_step`.
 
     Like columns cannot tell one coefficient's variance from its neighbour's, and to try makes the estimate jagged.
     """
@@ -275,7 +322,7 @@ def _patterns(track: Track, context: Context, is_uniform: bool) -> Array:
     steps = sizes.copy()
     if not math.isnan(stated[0]) and track.sightings.any():
         steps[-1] = stated / h.FIRST_STEP
-    in_head = np.zeros(len(octaves))
+    in_head = np.full(len(octaves), float(all_step))
     in_head[track.head] = 1
     return np.vstack([max(track.drift, 1e-9) * in_head * steps, (1 - in_head) * sizes])
 
