@@ -5,6 +5,7 @@ import pytest
 from scipy import fft
 
 from sparsestream import Tracker
+from sparsestream._filters.sparse_ep import hyperparameters
 from support import measured, normal, walk
 
 
@@ -57,6 +58,32 @@ def test_a_compressible_signal_is_tracked_far_better_than_by_the_lasso():
     spectrum = (normal(random, 256) + 0.2 * normal(random, (16, 256)).cumsum(axis=0)) / np.arange(1, 257) ** 1.3
     case = measured(fft.idct(spectrum, norm="ortho"), 32, 0.003, basis="dct")
     assert case.error() < case.error("cs", model=case.model) / 2.5
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_one_matrix_used_again_does_not_narrow_the_error_bars_of_a_still_signal(is_complex, noise, monkeypatch):
+    monkeypatch.setattr(hyperparameters, "HEAD", 24)
+    spectrum = normal(np.random.default_rng(0), 256, is_complex) / np.arange(1, 257)
+    case = measured(np.tile(fft.idct(spectrum, norm="ortho"), (20, 1)), 48, noise, basis="dct")
+    run = case.tracker(outputs=["x", "std"]).run([frame["y"] for frame in case.frames])
+    assert np.linalg.norm(run.std[-1]) > 0.75 * np.linalg.norm(run.std[0])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_still_compressible_signal_is_not_given_over_to_a_support_that_happens_to_fit(seed):
+    spectrum = normal(np.random.default_rng(seed), 256) / np.arange(1, 257)
+    case = measured(np.tile(fft.idct(spectrum, norm="ortho"), (16, 1)), 48, 0.003, seed, basis="dct")
+    errors = np.sum((case.estimates() - case.truth) ** 2, axis=1)
+    assert errors.mean() < 1.25 * errors[0]
+
+
+@pytest.mark.parametrize("noise", [0.003, 0.1])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_still_signal_that_is_not_sparse_at_all_is_called_unreliable(seed, noise):
+    case = measured(np.tile(normal(np.random.default_rng(seed), 256), (16, 1)), 48, noise, seed)
+    run = case.tracker().run([frame["y"] for frame in case.frames])
+    assert all(any(each["code"] == "unreliable" for each in frame) for frame in run.warnings[4:])
 
 
 def test_a_transition_matrix_carries_the_support_along():

@@ -21,7 +21,7 @@ from sparsestream._filters.problem import Variances
 from sparsestream._filters.sparse_ep import moves, scale_mixture, spike_slab
 from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same, remember, reweighting_of, to_frame
 from sparsestream._filters.sparse_ep.noise import Channels, Noise
-from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence
+from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence, overfit
 from sparsestream._filters.sparse_ep.spike_slab import Context
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
@@ -101,8 +101,7 @@ class SparseEp(SelfTuning[State]):
         if state.window and is_same(frame.a, state.window[-1].a):
             frame = frame._replace(reweighting=_UNCHANGED)
         elif state.window:
-            if state.compressible:  # the other account has no use for it
-                frame = frame._replace(reweighting=reweighting_of(frame.a, state.window[-1].a))
+            frame = frame._replace(reweighting=reweighting_of(frame.a, state.window[-1].a))
             # A running mean of the columns' energies.
             unit = 1 / (1 / unit + (1 / self._unit(frame) - 1 / unit) / min(state.updates + 1, 64))
         context = Context(self.problem, variances, unit, channels.glitch_rate)
@@ -152,7 +151,7 @@ class SparseEp(SelfTuning[State]):
         assert variance is not None
         error, signal = _in_frame_units(variance, belief.mean, state.unit)
         if isinstance(track, spike_slab.Track):
-            error = max(error, signal * _undetermined_share(belief, state.window, track.noise.variance))
+            error = max(error, signal * _undetermined_share(belief, state.window, track))
         noise = track.noise.variance * len(state.window[-1].y) if state.window else 0.0
         return Diagnosis(error=float(error), signal=signal, noise=noise, set_aside=state.set_aside)
 
@@ -166,21 +165,20 @@ class SparseEp(SelfTuning[State]):
         return 1 / (gain if self.problem.basis.is_identity else np.full(len(gain), np.median(gain)))
 
 
-def _undetermined_share(belief: Belief, window: Window, noise: float) -> float:
+def _undetermined_share(belief: Belief, window: Window, track: spike_slab.Track) -> float:
     """Of the estimate, what one matrix cannot settle, though the variances, taken singly, say that it has.
 
-    That is all of it if the support is nearly as large as a frame. Otherwise it is the coefficients for which another
-    column would do as well, to within the noise.
+    That is all of it if the support is nearly as large as a frame, or is overfitted. Otherwise it is the coefficients
+    for which another column would do as well, to within the noise.
     """
     on = belief.support
-    if len(window) < 2 or on is None or not len(on):
+    if len(window) < 2 or not window[-1].is_repeat or on is None or not len(on):
         return 0.0
-    a = window[-1].a
-    is_crowded = a.shape[0] < a.shape[1] and len(on) > 0.75 * a.shape[0]
-    if not is_same(a, window[-2].a) or not (is_crowded or a.has_like_columns):
-        return 0.0
-    if is_crowded:
+    a, noise = window[-1].a, track.noise.variance
+    if (a.shape[0] < a.shape[1] and len(on) > 0.75 * a.shape[0]) or overfit(track, window[-1]):
         return 1.0
+    if not a.has_like_columns:
+        return 0.0
     sizes = np.abs(belief.mean[on]) ** 2 * a.column_energy[on]
     nearest = np.partition(a.likeness(on), -2, axis=1)[:, -2]  # the likest is the column itself
     return float(sizes[sizes * (1 - nearest) < noise].sum() / (sizes.sum() + 1e-300))

@@ -8,6 +8,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
 from sparsestream._operators.outliers import wild_readings
+from sparsestream._solvers.linalg import energy
 
 LENGTH = 8
 _MOST_NUMBERS = 2**22  # in matrices other than the newest frame's
@@ -71,6 +72,9 @@ def is_same(first: Matrix, second: Matrix) -> bool:
 def reweighting_of(now: Matrix, before: Matrix) -> Array | None:
     """Each row over what it was, or None if the matrices differ in more than their rows' weights."""
     if now.shape != before.shape:
+        return None
+    first, former = now.matrix[0], before.matrix[0]
+    if abs(np.vdot(first, former)) ** 2 < 0.99 * energy(first) * energy(former):  # one row rules most out, quickly
         return None
     ratio = np.linalg.norm(now.matrix, axis=1) / (np.linalg.norm(before.matrix, axis=1) + 1e-300)
     return ratio if np.allclose(now.matrix, ratio[:, None] * before.matrix, rtol=1e-9, atol=0) else None

@@ -18,6 +18,8 @@ EVIDENCE_MEMORY = 0.7  # the share of the log odds that is kept from one frame t
 DECISIVE = 5.0
 HOPELESS = 25.0  # an account this far behind is dropped until the next search
 MOVING_HANDICAP = 10.0  # what a support that moves forgoes in each frame, as it carries no values over
+OVERFIT_WEIGHT = 4.0  # times its excess description length, which a crowded support forgoes while one matrix repeats
+OVERFIT_LEEWAY = 0.2  # for each measurement. A true support that noise nearly hides is short by about this much
 
 # In standard deviations of a residual's energy.
 SURPRISE = 3.5  # the frame gets a fit of every coefficient

@@ -11,7 +11,7 @@ from sparsestream._filters.sparse_ep.discovery import Discovery, discover
 from sparsestream._filters.sparse_ep.frames import LENGTH, Frame, View, Window, views_of
 from sparsestream._filters.sparse_ep.spectrum import fit_spectrum
 from sparsestream._filters.sparse_ep.spike_slab import Context
-from sparsestream._solvers.linalg import energy
+from sparsestream._solvers.linalg import energy, log_weight
 
 
 class Schedule(NamedTuple):
@@ -98,6 +98,8 @@ class Contest(NamedTuple):
         """The accounts that are worth going on with, and the log odds."""
         lead = evidence(self.sparse) - evidence(self.compressible)
         lead += h.MOVING_HANDICAP * self.window[-1].a.has_like_columns
+        if self.sparse and self.compressible:
+            lead -= h.OVERFIT_WEIGHT * overfit(self.sparse.track, self.window[-1])
         if math.isnan(lead):
             raise FloatingPointError("no fit explains the frame")
         log_odds = lead + (h.EVIDENCE_MEMORY * self.log_odds if math.isfinite(self.log_odds) else 0.0)
@@ -116,6 +118,21 @@ def _is_simpler(rival: spike_slab.Outcome | None, held: spike_slab.Outcome | Non
         return False
     is_smaller = 1 + rival.track.inclusion.sum() < held.track.inclusion.sum() / 2
     return bool(is_smaller and rival.track.noise.variance < 2 * held.track.noise.variance)
+
+
+def overfit(track: spike_slab.Track, frame: Frame) -> float:
+    """How many more nats it takes to name a crowded support, than the support saves in describing a frame.
+
+    Some large support fits any one frame, and if the signal is still and the matrix the same, it predicts all the rest.
+    So the evidence of later frames cannot tell it from a true one, but its description length can.
+    """
+    (m, n), count = frame.a.shape, float(track.inclusion.sum())
+    if not frame.is_repeat or m >= n or count <= h.FULLEST * m:
+        return 0.0
+    snr = max(energy(frame.y) / m / track.noise.variance, 1)
+    saved = log_weight(track.mean.dtype) * max(m - count, 0) * math.log(snr)
+    naming = math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
+    return max(naming - saved - h.OVERFIT_LEEWAY * m, 0)
 
 
 def _from_one_frame(frame: Frame, context: Context) -> spike_slab.Outcome | None:
