@@ -15,6 +15,8 @@ from sparsestream._operators.scan import Filtering, Grid, Scan, ScanMap
 from sparsestream._operators.select import Selection
 
 _PROBES = 24  # random vectors, to estimate what a large operator sees of each frequency
+_DAMPING = 0.02
+_MOST_SKIPPED = 0.3  # of the pixels: more than the corners that a round field of view leaves out
 
 
 class CosineGrid(Grid):
@@ -37,14 +39,13 @@ class Mixed(Scan):
     """Each reading mixes all frequencies, so all are taken to have the same variance."""
 
     is_mixed = True
-    damping = 0.02
 
     def __init__(self, a: LinearMap, shape: tuple[int, ...]) -> None:
         self.grid = _grid(shape)
         self.present = np.ones(a.shape[0], bool)
         self._a = a
         self._shape = self.grid.roughness.shape
-        seen = self._energies()
+        seen, self.skips_pixels = self._survey()
         # So scaled, a typical frequency is covered as it would be by orthonormal rows.
         self.scale = math.sqrt(float(np.median(seen) + 1e-3 * seen.mean()) * max(a.shape[1] / a.shape[0], 1))
         self._coverage = (seen / self.scale**2).astype(np.float32)
@@ -53,6 +54,9 @@ class Mixed(Scan):
         self._flat = (flat := self._product(np.ones(self._shape, _single(a.dtype)))) / (np.linalg.norm(flat) + 1e-30)
         self._clipping = 1 - 1 / math.sqrt(max(float(self._coverage[0, 0]), 1))
         self._coverage[0, 0] = min(self._coverage[0, 0], 1)
+        # A blur or a projector sees coarse detail far more strongly, and the solve must be stable there too.
+        self.strength = max(float(self._coverage.mean()) * max(a.shape[1] / a.shape[0], 1), 1)
+        self.damping = _DAMPING * self.strength
         if isinstance(a, Selection):
             self.rows = self.listed = a.rows
 
@@ -118,16 +122,16 @@ class Mixed(Scan):
     def digest(self) -> int:
         return zlib.crc32(self._a.forward(np.cos(np.arange(self._a.shape[1], dtype=self._a.dtype) ** 2)).tobytes())
 
-    def _energies(self) -> Array:
-        """The diagonal of AᴴA on the grid."""
+    def _survey(self) -> tuple[Array, bool]:
+        """The diagonal of AᴴA on the grid, and `skips_pixels`."""
         a = self._a
         if isinstance(a, Selection):
-            return np.full(self._shape, a.gain)
+            return np.full(self._shape, a.gain), True
         signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, a.shape[0])).astype(a.dtype) / math.sqrt(_PROBES)
         rows = a.matrix if isinstance(a, Matrix) else np.array([a.adjoint(probe) for probe in signs])
-        return np.asarray(
-            np.sum(np.abs(fft.dctn(rows.reshape(-1, *self._shape), axes=(1, 2), norm="ortho")) ** 2, axis=0)
-        )
+        on_grid = np.sum(np.abs(fft.dctn(rows.reshape(-1, *self._shape), axes=(1, 2), norm="ortho")) ** 2, axis=0)
+        by_pixel = np.einsum("ij,ij->j", rows.conj(), rows).real
+        return on_grid, bool(np.mean(by_pixel < 0.05 * by_pixel.mean()) > _MOST_SKIPPED)
 
 
 def scan_of(measurement: Measurement, shape: tuple[int, ...]) -> tuple[Scan, Array]:

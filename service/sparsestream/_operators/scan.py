@@ -47,12 +47,16 @@ class Scan(ABC):
     """Whether several coils see each coefficient."""
     is_mixed: bool = False
     """Whether each reading mixes all of the grid's coefficients."""
+    skips_pixels: bool = False
+    """Whether it reads some pixels, and sees next to nothing of many others."""
     rows: Array | None = None
     """What each reading is of, where single readings can be left out."""
     listed: Array
     """The same as the frame's `rows` counted them."""
     sampled_region: Array | None = None
     """A mask of the part of the grid that such scans can sample, such as a radial scan's disc. None is all of it."""
+    strength: float = 1.0
+    """How many times the energy that orthonormal rows would take from a picture of white noise."""
     damping: float = 0.01
     """The least ratio of noise variance to process variance at which a solve of a few iterations stays stable."""
 

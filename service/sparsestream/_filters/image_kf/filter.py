@@ -85,7 +85,7 @@ class ImageKf(SelfTuning[State]):
         )
         state, prior, fit, unwarped = _followed(state, seen, stated)
 
-        errors = state.errors.after(prior.gain, is_new)
+        errors = state.errors.after(prior.gain, scan.coverage, is_new)
         unseen, rest = (float(each.mean()) for each in on_grid(scan, errors, prior.levels))
         sparsity = min(density(fit.picture) / h.SPARSE, 1) ** 2 if scan.is_mixed else 1.0
         expected = prior.levels.values * seen.design.sum(axis=1)
@@ -187,7 +187,7 @@ def _followed(state: State, seen: Innovation, stated: Stated) -> tuple[State, Pr
 def _innovation(state: State, scan: Scan, readings: Array, is_new: bool) -> Innovation:
     single = _single(readings * (1 / state.unit))
     seen = innovation_of(scan, single, state.picture, state.errors, state.levels, state.detector, is_new)
-    return screened(seen, state.levels)
+    return screened(seen, state.levels, state.picture)
 
 
 def _single(values: Array) -> Array:

@@ -116,15 +116,14 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
     for _ in range(passes):
         mobility = relative(motion, picture.shape, prior.motion_trust)
         edges = edge_weights(picture, settings.softness)
-        edges *= np.float32(prior.edge_weight) * edges / (edges + np.float32(1 / h.STRONG_EDGE))
+        edges *= np.float32(prior.edge_weight) * edges / (edges + np.float32(1 / settings.strong_edge))
         target, anchoring = add_penalty(backprojected.copy(), state.picture, -edges), None
         if stated.bounds is not None and picture.any():  # a pixel that has reached a bound is drawn to it
             inside = np.clip(picture, *stated.bounds)
             anchoring = np.isin(inside, np.float32(stated.bounds)) * (h.BOUND_WEIGHT * np.median(scan.coverage))  # type: ignore[arg-type]
             target += anchoring * (inside - state.picture)
-        if density(picture) < h.SPARSE:
-            noise = prior.noise if scan.is_mixed else prior.levels.noise * h.NOISE_TRUST
-            shrinking = settings.sparsity_weight * noise / (np.abs(picture) + h.SPARSITY_SOFTNESS)
+        if weight := _sparsity_weight(picture, scan, prior):
+            shrinking = weight / (np.abs(picture) + settings.sparsity_softness)
             target -= shrinking * state.picture
             anchoring = shrinking if anchoring is None else anchoring + shrinking
         step = Step(scan, prior.precision, 1 / np.sqrt(mobility), edges + prior.smoothness / mobility, anchoring)
@@ -135,6 +134,14 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
             motion = moved if state.motion is None else state.motion + h.MOTION_RATE * (moved - state.motion)
     # Only the reply is clipped: a clipped state would meet the same innovation again in each frame.
     return Fit(picture, motion, lambda: step.solve_roughly(add_penalty(np.zeros_like(picture), picture, -edges)))
+
+
+def _sparsity_weight(picture: Array, scan: Scan, prior: Prior) -> float:
+    weight, darkness = h.settings_of(scan).sparsity_weight, max(1 - density(picture) / h.SPARSE, 0)
+    if not scan.is_mixed:
+        return bool(darkness) * weight * prior.levels.noise * h.NOISE_TRUST
+    # What it shrinks away comes back as innovation, and is taken for noise. With no limit, all would go black.
+    return darkness * weight * min(prior.noise, h.MOST_SPARSITY_NOISE * scan.strength)
 
 
 def relative(energies: Array | None, shape: tuple[int, ...], trust: float = 1.0) -> Array:

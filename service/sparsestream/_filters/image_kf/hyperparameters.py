@@ -4,6 +4,7 @@ They were set on recordings of a room, a face, a street, speech and a heart. `be
 part earns.
 """
 
+import math
 from typing import NamedTuple
 
 from sparsestream._operators.scan import Scan
@@ -45,11 +46,10 @@ LEAST_COIL_NOISE = 0.1  # of the damped noise, in the weight of total variation
 
 # Total variation, and the ℓ1 norm for a sparse scene.
 EDGE_WEIGHT = 2.2  # λ for a usual amount of change
-STRONG_EDGE = 1.0  # past this step, the penalty grows as its logarithm, so a bright vessel keeps its contrast
 USUAL_CHANGE = 0.002
 FIRST_EDGE_WEIGHT = 10.0
 SPARSE = 0.7  # a scene is sparse if its mean magnitude is under this share of its root mean square
-SPARSITY_SOFTNESS = 0.05
+MOST_SPARSITY_NOISE = 0.003  # the ℓ1 norm's weight follows a mixed scan's noise up to this
 BOUND_WEIGHT = 3.0  # of a usual reading, for a pixel that has reached a bound
 
 # In multiples of an innovation's predicted variance.
@@ -72,10 +72,14 @@ class Settings(NamedTuple):
     """In pixels."""
     softness: float = 0.025
     """A gradient below this is no edge."""
+    strong_edge: float = 1.0
+    """Past this step, the penalty grows as its logarithm, so a bright vessel keeps its contrast."""
     edge_leeway: float = 2.0
     """How far predictions may steer λ."""
     sparsity_weight: float = 1.5
     """Of the ℓ1 norm, for a sparse scene."""
+    sparsity_softness: float = 0.05
+    """A pixel below this is as good as black."""
     noise_trust: float = NOISE_TRUST
     """The solve assumes this share of the noise, as total variation and stopping early both smooth too."""
     first_passes: int = 5
@@ -87,10 +91,20 @@ class Settings(NamedTuple):
 ONE_VIEW = Settings()
 COILS = Settings(noise_trust=1, passes=2, iterations=3)
 OFF_THE_GRID = Settings(passes=2, iterations=3, smoothness=0, motion_radius=3.0, first_passes=10)
-MIXED = Settings(sparsity_weight=10, smoothness=0.4, softness=0.015, edge_leeway=10, first_passes=8, iterations=14)
+MIXED = Settings(
+    smoothness=0.4,
+    softness=0.015,
+    edge_leeway=10,
+    sparsity_weight=10,
+    sparsity_softness=0.015,
+    first_passes=8,
+    iterations=14,
+)
+# A prior that likes lone pixels would light those that were read, and leave the rest black.
+PIXELS = MIXED._replace(smoothness=1.0, strong_edge=math.inf, sparsity_weight=0)
 
 
 def settings_of(scan: Scan) -> Settings:
     if scan.is_mixed:
-        return MIXED
+        return PIXELS if scan.skips_pixels else MIXED
     return OFF_THE_GRID if scan.sampled_region is not None else COILS if scan.redundant else ONE_VIEW

@@ -62,13 +62,15 @@ def innovation_of(
     )
 
 
-def screened(seen: Innovation, levels: Levels) -> Innovation:
+def screened(seen: Innovation, levels: Levels, picture: Array) -> Innovation:
     """A few readings that are far beyond both their variance and the others are set aside."""
     if seen.scan.rows is None or len(seen.values) < 16:
         return seen
     power, rows = seen.scan.power(seen.values), seen.scan.rows
     ratio = power / (levels.values @ seen.design)
-    is_wild = (ratio > h.WILD) & (power > (4 if seen.scan.is_mixed else 0.003 * seen.scan.grid.roughness.size))
+    # A pixel as bright as the scene's brightest is no surprise, however dark the rest.
+    least = max(4, 2 * float(np.abs(picture).max()) ** 2) if seen.scan.is_mixed else 0.003 * picture.size
+    is_wild = (ratio > h.WILD) & (power > least)
     if is_wild.any():
         is_wild &= ratio > h.WILD * float(np.quantile(ratio, 0.95)) / 4
     if not (is_wild.any() or seen.detector.doubted):

@@ -33,10 +33,11 @@ class Errors(NamedTuple):
     noisy: Array
     """In multiples of the noise's variance."""
 
-    def after(self, gain: Array, is_new: bool) -> "Errors":
+    def after(self, gain: Array, coverage: Array, is_new: bool) -> "Errors":
         """After an update with this Kalman gain. Readings that repeat the last frame's show nothing unseen."""
         left = (1 - gain) ** 2
-        return Errors(self.unseen * left if is_new else self.unseen, self.age * left, self.noisy * left + gain**2)
+        noisy = self.noisy * left + gain**2 / np.maximum(coverage, 1)
+        return Errors(self.unseen * left if is_new else self.unseen, self.age * left, noisy)
 
 
 class Levels(NamedTuple):
