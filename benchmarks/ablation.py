@@ -23,7 +23,7 @@ class Study(NamedTuple):
 
 
 def _for_every_scan(**settings: float) -> dict[str, Any]:
-    return {name: getattr(image_kf, name)._replace(**settings) for name in ("ONE_VIEW", "COILS", "MIXED")}
+    return {name: getattr(image_kf, name)._replace(**settings) for name in ("ONE_VIEW", "COILS", "MIXED", "PIXELS")}
 
 
 STUDIES = {
@@ -32,7 +32,7 @@ STUDIES = {
         unfriendly.pictures,
         {
             "total variation": {"EDGE_WEIGHT": 0, "FIRST_EDGE_WEIGHT": 0},
-            "sparing strong edges": {"STRONG_EDGE": math.inf},
+            "sparing strong edges": _for_every_scan(strong_edge=math.inf),
             "steering its weight": _for_every_scan(edge_leeway=1),
             "smooth change": _for_every_scan(smoothness=0),
             "the motion map": {"STILL": 1e9},

@@ -119,6 +119,69 @@ def test_so_do_scanned_pixels():
     assert run.metrics["nmse"][-4:].max() < 3e-3
 
 
+def blobs(steps, speed=0.4):
+    """Bright spots that drift on black."""
+    spots = ndimage.gaussian_filter(1.0 * (np.random.default_rng(2).random((32, 32)) > 0.993), 1.5, mode="wrap")
+    return np.array([ndimage.shift(spots / spots.max(), speed * t, mode="grid-wrap") for t in range(steps)])
+
+
+def pixel_by_pixel(truth, plan, noise=0.01):
+    random = np.random.default_rng(0)
+    frames = [
+        {"y": x.flat[rows] + noise * normal(random, len(rows)), "rows": rows}
+        for x, rows in zip(truth, plan, strict=False)
+    ]
+    return Case({"shape": truth.shape[1:]}, {"kind": "select"}, frames, truth, {})
+
+
+def through(matrix, truth, noise):
+    """`noise` is relative to the readings."""
+    y = truth.reshape(len(truth), -1) @ matrix.T
+    frames = [{"y": each} for each in y + noise * y.std() * normal(np.random.default_rng(0), y.shape)]
+    return Case({"shape": truth.shape[1:]}, {"kind": "dense", "matrix": matrix}, frames, truth, {})
+
+
+def blur():
+    """And then every other row and column."""
+    return ndimage.gaussian_filter(np.eye(1024).reshape(-1, 32, 32), (0, 1.2, 1.2))[:, ::2, ::2].reshape(1024, -1).T
+
+
+SHUFFLED = np.random.default_rng(1).permutation(1024)
+
+
+def test_scanned_pixels_of_a_dark_scene_give_that_scene():
+    assert pixel_by_pixel(blobs(20), in_turn(SHUFFLED, 256)).nmse(skip=10) < 0.05
+    assert through(np.eye(1024)[SHUFFLED[:400]], blobs(12), 0.01).nmse(skip=6) < 0.1
+
+
+def test_a_pedestal_costs_scanned_pixels_little():
+    truth = moving_disc(steps=8)
+    bare, raised = (pixel_by_pixel(each, itertools.repeat(SHUFFLED[:256])) for each in (truth, truth + 300))
+    assert raised.error(skip=4) < 2 * bare.error(skip=4)
+
+
+def test_a_raster_keeps_the_texture_that_it_is_not_reading():
+    random = np.random.default_rng(0)
+    truth = random.random((32, 32)) + 0.02 * normal(random, (48, 32, 32)).cumsum(axis=0)
+    assert pixel_by_pixel(truth, in_turn(np.arange(1024), 200)).nmse(skip=24) < 0.05
+
+
+def test_no_artefact_builds_up_under_a_blur():
+    case = through(blur(), np.clip(4 * blobs(60) - 1.5, 0, 1), 0.01)
+    assert case.nmse(skip=40) < 0.15
+
+
+def test_a_bright_scene_under_a_blur_is_not_called_unreliable():
+    case = through(blur(), moving_disc(steps=1).repeat(12, axis=0), 0.1)
+    assert case.nmse(skip=4) < 0.01
+    assert not any(case.tracker().run([frame["y"] for frame in case.frames]).warnings)
+
+
+def test_a_still_dark_scene_in_noise_does_not_fade_to_black():
+    case = through(np.random.default_rng(0).choice([-1.0, 1.0], (340, 1024)), blobs(40, speed=0), 0.25)
+    assert case.nmse(skip=30) < 0.05
+
+
 @pytest.mark.parametrize(
     ("signal", "operator", "options", "chosen"),
     [

@@ -113,10 +113,12 @@ class Mixed(Scan):
         """That of the picture along the backprojection that best explains the readings."""
         size = float(np.abs(readings).max()) or 1.0
         back = self.adjoint((readings / size).astype(_single(readings.dtype)))
-        flat = self.forward(np.ones_like(back))
         along = np.vdot(back, back).real ** 3 / (np.vdot(image := self.forward(back), image).real ** 2 + 1e-30)
-        level = abs(np.vdot(flat, readings / size)) / (np.vdot(flat, flat).real + 1e-3 * self._coverage.sum())
-        return size**2 * max(float(along), float(level) ** 2 * back.size)
+        return size**2 * max(float(along), float(abs(self.level(readings / size))) ** 2 * back.size)
+
+    def level(self, readings: Array) -> Any:
+        flat = self.forward(np.ones(self._shape, _single(readings.dtype)))
+        return np.vdot(flat, readings) / max(np.vdot(flat, flat).real, 1e-3 * self._coverage.sum())
 
     @cached_property
     def digest(self) -> int:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +101,10 @@ class Scan(ABC):
     def picture_energy(self, readings: Array) -> float:
         """Roughly, that of a picture which gives these readings."""
         return float(np.vdot(readings, readings).real)
+
+    def level(self, readings: Array) -> Any:
+        """Of the flat picture that a filter should start from. A scan that reads the mean directly needs none."""
+        return 0.0
 
     def only(self, kept: Array) -> "Scan":
         """The scan of some of its readings, if it has `rows`."""

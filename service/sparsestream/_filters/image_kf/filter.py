@@ -49,6 +49,7 @@ class ImageKf(SelfTuning[State]):
         basis = self.problem.basis
         scan, readings = scan_of(first, basis.shape)
         mean = basis.synthesise(self.problem.initial_mean).reshape(scan.grid.roughness.shape)
+        mean = mean if mean.any() else like(mean, mean + scan.level(readings))
         unit = math.sqrt(max(scan.picture_energy(readings), energy(mean)) / mean.size)
         return State.blank(unit, _single(mean / unit))
 
@@ -74,7 +75,8 @@ class ImageKf(SelfTuning[State]):
         surprise, missed = seen.surprise if state.levels.knows_change else 1.0, seen.missed
         if (surprise > h.CUT and not seen.missed_detail < h.CUT_SHARE) or not missed < 1e4:  # or out of float32's range
             unit = math.sqrt(scan.picture_energy(readings) / state.picture.size) or state.unit
-            state, is_new = State.blank(unit, 0 * state.picture), True
+            flat = like(state.picture, np.full(state.picture.shape, scan.level(readings) / unit))
+            state, is_new = State.blank(unit, flat), True
             seen = _innovation(state, scan, readings, is_new)
 
         square, (low, high) = state.unit**2, self.problem.bounds

@@ -113,10 +113,11 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
     """Iteratively reweighted least squares: each pass sets the edges' weights and the motion map for the next."""
     scan, settings = seen.scan, h.settings_of(seen.scan)
     change, motion, picture = None, state.motion, state.picture
+    attention = _attention(scan, picture) if scan.skips_pixels and state.frames else 1
     for _ in range(passes):
         mobility = relative(motion, picture.shape, prior.motion_trust)
         edges = edge_weights(picture, settings.softness)
-        edges *= np.float32(prior.edge_weight) * edges / (edges + np.float32(1 / settings.strong_edge))
+        edges *= np.float32(prior.edge_weight) * attention * edges / (edges + np.float32(1 / settings.strong_edge))
         target, anchoring = add_penalty(backprojected.copy(), state.picture, -edges), None
         if stated.bounds is not None and picture.any():  # a pixel that has reached a bound is drawn to it
             inside = np.clip(picture, *stated.bounds)
@@ -134,6 +135,12 @@ def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, s
             motion = moved if state.motion is None else state.motion + h.MOTION_RATE * (moved - state.motion)
     # Only the reply is clipped: a clipped state would meet the same innovation again in each frame.
     return Fit(picture, motion, lambda: step.solve_roughly(add_penalty(np.zeros_like(picture), picture, -edges)))
+
+
+def _attention(scan: Scan, picture: Array) -> Array:
+    """1 near the pixels that a frame reads, and 0 far from them, where total variation would only wear detail away."""
+    near = local_energy(np.sqrt(np.abs(scan.normal(np.ones_like(picture)))), 1.0)
+    return np.asarray(np.minimum(near * np.float32(3 / (near.mean() + 1e-30)), 1))
 
 
 def _sparsity_weight(picture: Array, scan: Scan, prior: Prior) -> float:
