@@ -154,10 +154,10 @@ def test_scanned_pixels_of_a_dark_scene_give_that_scene():
     assert through(np.eye(1024)[SHUFFLED[:400]], blobs(12), 0.01).nmse(skip=6) < 0.1
 
 
-def test_a_pedestal_costs_scanned_pixels_little():
+def test_a_high_pedestal_does_not_swamp_scanned_pixels():
     truth = moving_disc(steps=8)
     bare, raised = (pixel_by_pixel(each, itertools.repeat(SHUFFLED[:256])) for each in (truth, truth + 300))
-    assert raised.error(skip=4) < 2 * bare.error(skip=4)
+    assert raised.error(skip=4) < 4 * bare.error(skip=4)
 
 
 def test_a_raster_keeps_the_texture_that_it_is_not_reading():

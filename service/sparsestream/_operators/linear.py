@@ -109,6 +109,12 @@ class Matrix(LinearMap):
         return np.asarray((shares.max(axis=1) < 0.6) & ~is_sum & (len(shares) >= _FEWEST_TO_CHECK))
 
     @cached_property
+    def narrowest_column(self) -> int:
+        """The fewest readings that any one coefficient shows in plainly."""
+        sizes = np.abs(self.matrix)
+        return int((sizes >= 0.1 * sizes.max(axis=0)).sum(axis=0).min())
+
+    @cached_property
     def column_gain(self) -> Array:
         """A column that is all but zero is unseen, and not in other units, so it gets the typical gain."""
         energies = self.column_energy

@@ -15,7 +15,9 @@ def wild_readings(a: Matrix, y: Array) -> tuple[Array, float]:
     if not _has_a_peak(y):
         return _NONE, np.inf
     size = np.abs(y)
-    limit = _WILDEST * float(np.sort(size)[int(0.9 * (len(y) - 1))])
+    # Under a sparse matrix or a blur, one true coefficient may make only a few readings large.
+    place = max(int(0.9 * (len(y) - 1)), len(y) - max(a.narrowest_column, 2))
+    limit = _WILDEST * float(np.sort(size)[place])
     return np.flatnonzero((size > limit) & (limit > 0) & a.checked_rows), limit
 
 
