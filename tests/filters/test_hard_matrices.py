@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from sparsestream import SparseStreamError, Tracker
 from sparsestream._solvers.cavities import Wide
@@ -130,6 +130,20 @@ def test_a_source_that_moves_under_a_blur_is_followed():
     truth = np.maximum(1 - np.abs(np.arange(96) - (20.2 + 0.4 * np.arange(40))[:, None]), 0)
     case = with_matrix(walk(), blur, truth + truth[:, ::-1], 0.01)
     assert replace(case, signal={"shape": [96], "bounds": [0, None]}).nmse(skip=5) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sources_that_stay_put_under_like_columns_are_found_exactly(seed):
+    random = np.random.default_rng(seed)
+    matrix = ndimage.gaussian_filter1d(normal(random, (64, 200)), 1.2, axis=1)
+    case = walk(n=200, s=14, steps=20, process=0.05, seed=seed)
+    assert with_matrix(replace(case, model={}), matrix, case.truth, 0.03).nmse(skip=10) < 1e-3
+
+
+def test_a_lone_source_that_few_readings_see_is_not_taken_for_wild_readings():
+    matrix = 1.0 * (np.random.default_rng(0).random((96, 64)).argsort(axis=1) < 4).T
+    case = walk(s=1, process=0.1)
+    assert with_matrix(case, matrix, case.truth, 1e-3).nmse() < 1e-5
 
 
 def test_many_masks_in_a_basis_give_a_picture_that_explains_them():

@@ -19,9 +19,10 @@ from sparsestream._filters.belief import Belief
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.sparse_ep import moves, scale_mixture, spike_slab
+from sparsestream._filters.sparse_ep.description import overfit
 from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same, remember, reweighting_of, to_frame
 from sparsestream._filters.sparse_ep.noise import Channels, Noise
-from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence, overfit
+from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence
 from sparsestream._filters.sparse_ep.spike_slab import Context
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement

@@ -1,7 +1,7 @@
 """Lets the sparse account's support move to like columns, as under a blur or across an antenna array.
 
-There, EP does not settle, and a stale support goes on explaining the frames with values that cancel. So each frame is
-also fitted by FOCUSS (Gorodnitsky and Rao), which minimises
+There, EP follows only a support that stays put, and a stale support goes on explaining the frames with values that
+cancel. So each frame is also fitted by FOCUSS (Gorodnitsky and Rao), which minimises
 
     J(c) = |y − A c|² / σ² + (2κ / p) Σ |c_i ‖a_i‖ / σ|^p
 
@@ -34,7 +34,7 @@ def update(track: Track, frame: Frame, context: Context) -> Outcome | None:
     start = size[movers] / (spread.sum(axis=1) + 1e-9) @ spread
     moved = _focuss(start, track.noise, cleaned, context, h.FOCUSS_SWEEPS)
     if stayed is None or moved is None:
-        return moved
+        return moved or stayed
     noise = stayed.track.noise.variance
     is_as_good = _cost(stayed.track, cleaned, noise) < _cost(moved.track, cleaned, noise)
     return stayed if is_as_good else moved

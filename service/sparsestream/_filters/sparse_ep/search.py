@@ -7,11 +7,12 @@ import numpy as np
 
 from sparsestream._filters.sparse_ep import hyperparameters as h
 from sparsestream._filters.sparse_ep import moves, scale_mixture, spike_slab
+from sparsestream._filters.sparse_ep.description import overfit, shorter
 from sparsestream._filters.sparse_ep.discovery import Discovery, discover
 from sparsestream._filters.sparse_ep.frames import LENGTH, Frame, View, Window, views_of
 from sparsestream._filters.sparse_ep.spectrum import fit_spectrum
 from sparsestream._filters.sparse_ep.spike_slab import Context
-from sparsestream._solvers.linalg import energy, log_weight
+from sparsestream._solvers.linalg import energy
 
 
 class Schedule(NamedTuple):
@@ -50,11 +51,9 @@ class Contest(NamedTuple):
         frame, sparse, compressible = self.window[-1], self.sparse, self.compressible
         best = max(evidence(sparse), evidence(compressible))
         spectrum = fit_spectrum(frame, context)
-        fresh = (
-            moves.afresh(spectrum.noise, frame, context)
-            if frame.a.has_like_columns
-            else _from_one_frame(frame, context)
-        )
+        fresh = _from_one_frame(frame, context)
+        if frame.a.has_like_columns:
+            fresh = shorter(moves.afresh(spectrum.noise, frame, context), fresh, frame)
         is_simpler = _is_simpler(fresh, sparse)
         if is_simpler or evidence(fresh) > evidence(sparse) + h.DECISIVE:
             sparse = fresh
@@ -74,14 +73,14 @@ class Contest(NamedTuple):
             track = scale_mixture.predict(track, frame.steps, context.problem)
             compressible = scale_mixture.update(track, frame, context)
             return self._replace(compressible=compressible, log_odds=0.0, schedule=self.schedule.after_search(is_long))
+        found = discover(views_of(self.window, stack=self.schedule.searches % 2 == 0), context)
+        rival, replayed = _replayed(found, self.window[-h.REPLAYED_FRAMES :], context)
         if frame.a.has_like_columns:
             running = self.sparse or self.compressible
             assert running is not None
             fresh = moves.afresh(running.track.noise, frame, context)
             sparse = fresh if evidence(fresh) > evidence(self.sparse) + h.DECISIVE else self.sparse
-            return self._replace(sparse=sparse, schedule=self.schedule.after_search(is_long))
-        found = discover(views_of(self.window, stack=self.schedule.searches % 2 == 0), context)
-        rival, replayed = _replayed(found, self.window[-h.REPLAYED_FRAMES :], context)
+            return self._replace(sparse=shorter(sparse, rival, frame), schedule=self.schedule.after_search(is_long))
         # The first of those frames only sets the values. The rival chose its support after seeing the rest, and pays.
         compared = len(replayed) - 1
         lead = sum(
@@ -118,21 +117,6 @@ def _is_simpler(rival: spike_slab.Outcome | None, held: spike_slab.Outcome | Non
         return False
     is_smaller = 1 + rival.track.inclusion.sum() < held.track.inclusion.sum() / 2
     return bool(is_smaller and rival.track.noise.variance < 2 * held.track.noise.variance)
-
-
-def overfit(track: spike_slab.Track, frame: Frame) -> float:
-    """How many more nats it takes to name a crowded support, than the support saves in describing a frame.
-
-    Some large support fits any one frame, and if the signal is still and the matrix the same, it predicts all the rest.
-    So the evidence of later frames cannot tell it from a true one, but its description length can.
-    """
-    (m, n), count = frame.a.shape, float(track.inclusion.sum())
-    if not frame.is_repeat or m >= n or count <= h.FULLEST * m:
-        return 0.0
-    snr = max(energy(frame.y) / m / track.noise.variance, 1)
-    saved = log_weight(track.mean.dtype) * max(m - count, 0) * math.log(snr)
-    naming = math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
-    return max(naming - saved - h.OVERFIT_LEEWAY * m, 0)
 
 
 def _from_one_frame(frame: Frame, context: Context) -> spike_slab.Outcome | None:

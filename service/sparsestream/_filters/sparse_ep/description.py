@@ -1,0 +1,38 @@
+"""Judges a support by description length: the nats that it takes to name, less those that it saves on a frame.
+
+The evidence of later frames cannot do that under one matrix. Some support fits any one frame, and if the signal is
+still, it then predicts all the rest.
+"""
+
+import math
+
+from sparsestream._filters.sparse_ep import hyperparameters as h
+from sparsestream._filters.sparse_ep.frames import Frame
+from sparsestream._filters.sparse_ep.spike_slab import Outcome, Track
+from sparsestream._solvers.linalg import energy, log_weight
+
+
+def overfit(track: Track, frame: Frame) -> float:
+    """How far a crowded support falls short of paying for itself, under a matrix that repeats."""
+    (m, n), count = frame.a.shape, float(track.inclusion.sum())
+    if not frame.is_repeat or m >= n or count <= h.FULLEST * m:
+        return 0.0
+    return max(_length(count, track.noise.variance, frame) - h.OVERFIT_LEEWAY * m, 0)
+
+
+def shorter(held: Outcome | None, rival: Outcome | None, frame: Frame) -> Outcome | None:
+    """The rival only if it describes the frame clearly better."""
+    return rival if _fitted_length(rival, frame) < _fitted_length(held, frame) - 2 * h.DECISIVE else held
+
+
+def _fitted_length(outcome: Outcome | None, frame: Frame) -> float:
+    if outcome is None or (count := int((on := outcome.track.inclusion > 0.5).sum())) > h.FULLEST * len(frame.y):
+        return math.inf
+    return _length(count, energy(frame.y - frame.a.forward(outcome.track.mean * on)) / (len(frame.y) - count), frame)
+
+
+def _length(count: float, noise: float, frame: Frame) -> float:
+    m, n = frame.a.shape
+    snr = max(energy(frame.y) / m / (noise + 1e-300), 1)
+    naming = math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
+    return naming - log_weight(frame.y.dtype) * max(m - count, 0) * math.log(min(snr, 1e14))
