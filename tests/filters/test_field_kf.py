@@ -3,9 +3,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from sparsestream import Tracker
 from sparsestream._filters.field_kf import dynamics
+from sparsestream._filters.field_kf.cycle import _period
 from sparsestream._filters.field_kf.smoother import Move, Record, Smoother
 from sparsestream_clients._instruments.stream import shipped
 from support import assert_close, field, normal, sampled
@@ -33,6 +35,29 @@ def daily(steps=460, n=8, seed=0):
 
 def run(y, **options):
     return Tracker(y.shape[1], "select").run(y, **options)
+
+
+@pytest.mark.parametrize(
+    "periods", [[2], [4], [1, 10, 3, 1]], ids=["in two turns", "in four turns", "each at its own rate"]
+)
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_nodes_that_are_polled_on_a_schedule_are_filled_no_worse_than_by_their_last_value(periods, is_shared):
+    random, n, steps = np.random.default_rng(0), 16, np.arange(400)[:, None]
+    truth = ndimage.gaussian_filter1d(normal(random, (400, n)), 15, axis=0)
+    truth = truth[:, :3] @ normal(random, (3, n)) + 0.1 * truth if is_shared else truth
+    ages = (steps + np.arange(n)) % np.resize(periods, n)
+    filled = Tracker(n, "select", outputs=["x", "std"]).run(np.where(ages == 0, truth, np.nan))
+    ours, plain = (np.abs(x - truth)[200:] for x in (filled.x, truth[steps - ages, np.arange(n)]))
+    assert np.sum(ours**2) < (0.7 if is_shared else 1.26) * np.sum(plain**2)
+    assert np.mean((ours < 2 * filled.std[200:])[ages[200:] > 0]) > 0.85
+
+
+def test_a_polling_schedule_is_not_taken_for_a_daily_cycle():
+    steps, walks = np.arange(300)[:, None], normal(np.random.default_rng(0), (300, 8)).cumsum(axis=0)
+    polled = (steps + np.arange(8)) % 8 == 0
+    assert _period(np.where(polled, walks, np.nan)) == 0
+    days = np.sin(2 * np.pi * steps / 48) + 0.01 * walks
+    assert _period(np.where(polled, days, np.nan)) == _period(days) > 0
 
 
 def test_the_smoother_gives_the_moments_of_the_joint_posterior():

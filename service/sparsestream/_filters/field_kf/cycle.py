@@ -71,7 +71,9 @@ def _period(readings: Array) -> int:
     length = scipy.fft.next_fast_len(2 * steps, real=True)
     spectra = scipy.fft.rfft(np.array([values, known], np.float32), length)
     products, pairs = scipy.fft.irfft((np.abs(spectra) ** 2).sum(axis=1), length)[:, :steps]
-    correlation = np.nan_to_num(products / np.maximum(pairs, 1))
+    # Under polling, most lags have no pair of readings. Left at 0, they would make the schedule look like a cycle.
+    paired = np.flatnonzero((pairs > 0.5) | (np.arange(steps) == 0))
+    correlation = np.interp(np.arange(steps), paired, np.nan_to_num(products / np.maximum(pairs, 1))[paired])
 
     area, reach = np.concatenate([[0], np.cumsum(correlation)]), lags // 4
     fits = _MULTIPLES * lags < steps - lags // 2

@@ -131,7 +131,7 @@ class FieldKf(SelfTuning[State]):
         static, guess = gaussian_guess(state.static, self._wide.split(*readings), state.frames + 1)
         guess, expected = nodes.restored(self._wide.joined(guess)), self._pooled(state, spreads)
         guesses = self._guesses(state, means, guess)
-        mean, variance = state.blend.of(guesses, expected, nodes.age)
+        mean, variance = state.blend.of(guesses, expected, nodes)
         blend = state.blend
         if len(rows) and nodes.changes.any():
             errors = (guesses[rows] - y[rows, None]) / np.sqrt(expected[rows, None])
@@ -161,7 +161,7 @@ class FieldKf(SelfTuning[State]):
         else:
             guesses = self._guesses(state, [each.mean for each in state.experts], np.full(len(state.profile), np.nan))
             expected = self._pooled(state, [each.variance for each in state.experts])
-            mean, variance = self._completed(state, *state.blend.of(guesses, expected, state.nodes.age))
+            mean, variance = self._completed(state, *state.blend.of(guesses, expected, state.nodes))
         return Belief(mean.view(self.problem.dtype), variance=self._stated.summed(variance))
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis | None:

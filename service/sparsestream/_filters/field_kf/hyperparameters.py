@@ -69,6 +69,13 @@ OUTAGE = 4  # the least age
 BORROWED, PRESUMED = 5.0, 150.0  # readings that an age takes from the one below, and an outage from `_IN_OUTAGES`
 BLEND_EVERY = 4  # frames between fits of its weights
 
+# Between a node's polls, where no reading tests the blend.
+CAUTION = 1.3  # times the squared errors at the polls of the autoregression and of the time of day
+LEAST_UNTESTED = 0.4  # the least variance, over the squared error that the last value is expected to have
+STRAY = 4.0  # a guess this many times that error from both the last value and the random walk is dropped
+DIFFUSION_MEMORY = 10  # readings, for that error
+PERIOD_GROWTH = 0.01  # steps for each reading, so that a node's period follows a schedule that slows down
+
 # Faults.
 WILD, SPIKE = 8.0, 20.0  # standard deviations of the prediction, for junk and for any other reading
 RECORD_MEMORY = 0.999  # of the largest surprise that proved real

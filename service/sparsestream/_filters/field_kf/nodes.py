@@ -34,6 +34,10 @@ class Nodes(NamedTuple):
     """The standardised difference of its last two readings, if they were a step apart."""
     reversals: Array
     """Running sums of 1, d², p and p², for those differences d, and p = −d times the one before."""
+    period: Array | float = 1.0
+    """The fewest steps lately between two of its readings."""
+    diffusion: Array | float = 0.0
+    """A running mean of the squared change between its readings, for each step that they span."""
 
     @classmethod
     def unheard(cls, level: Array, scale: Array) -> "Nodes":
@@ -45,6 +49,7 @@ class Nodes(NamedTuple):
             first_steps=np.full((n, h.YOUNG), np.nan),
             changes=np.zeros(n, np.intp),
             reversals=np.zeros((4, n)),
+            period=np.full(n, np.inf),
             **dict.fromkeys(["age", "frames", "readings", "zeros"], none),
             **dict.fromkeys(["last", "low", "high", "rebound", "step"], unknown),
         )
@@ -56,6 +61,11 @@ class Nodes(NamedTuple):
     @property
     def is_constant(self) -> Array:
         return np.asarray((self.changes == 0) & (self.readings > 1))
+
+    @property
+    def is_between_polls(self) -> Array:
+        """Whether it is silent by its schedule. No reading ever shows how well it is estimated then."""
+        return np.asarray(np.isfinite(self.period) & (self.age % np.floor(self.period) != 0))
 
     @property
     def floor(self) -> Array:
@@ -106,6 +116,7 @@ class Nodes(NamedTuple):
         step = np.where(self.age <= 1, y - self.last, np.nan) / self.scale
         product = -step * self.step
         reversals = h.WHITE_MEMORY * self.reversals + [np.ones(len(y)), step**2, product, product**2]
+        again, change = read & self.heard, (y - self.last) ** 2 / np.maximum(self.age, 1) - self.diffusion
         return self._replace(
             level=self.level + (estimates - self.level) / np.clip(frames, 1, h.LEVEL_MEMORY),
             last=np.where(read, y, self.last),
@@ -117,6 +128,10 @@ class Nodes(NamedTuple):
             high=np.fmax(self.high, y),
             rebound=np.where(y < self.low, y, np.fmax(self.rebound, y)),
             step=np.where(read, step, self.step),
+            diffusion=np.where(
+                again, self.diffusion + change / np.clip(self.readings, 1, h.DIFFUSION_MEMORY), self.diffusion
+            ),
+            period=np.where(again, np.clip(self.age, 1, self.period + h.PERIOD_GROWTH), self.period),
             reversals=np.where(np.isfinite(reversals[3]) & (self.changes >= h.YOUNG), reversals, self.reversals),
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsestream._filters.field_kf import hyperparameters as h
 from sparsestream._filters.field_kf.dynamics import Gaussian, corrected, diagonal, equicorrelated, left_out, outer
+from sparsestream._filters.field_kf.nodes import Nodes
 from sparsestream._model.arrays import Array
 
 RIVALS = 6  # the two experts; a Gaussian with no dynamics; that with its last residual; the last value; the time of day
@@ -18,6 +19,7 @@ _NEARNESS = np.transpose(
     [np.interp(np.log(np.arange(h.AGES[-1] + 1).clip(1)), np.log(h.AGES), row) for row in np.eye(len(h.AGES))]
 )
 
+_UNTRIED = [1.0] * 2 + [4.0] * (RIVALS - 2)  # the squared errors that are presumed before any reading
 
 # An outage gives one error, at its end. Until there are enough, the autoregression and the Gaussian are presumed best.
 _IN_OUTAGES = 0.8 + np.diag([0.2, 1.2, 0.2, 0.6, 2, 2])
@@ -64,12 +66,29 @@ class Blend(NamedTuple):
         """Whether the first expert has predicted better than the second."""
         return bool(self.errors[:, 0, 0].sum() < self.errors[:, 1, 1].sum())
 
-    def of(self, guesses: Array, variance: Array, age: Array) -> tuple[Array, Array]:
+    def of(self, guesses: Array, variance: Array, nodes: Nodes) -> tuple[Array, Array]:
         """The mean and variance, from a column of guesses for each rival, and the experts' variance."""
-        weights = _nearness(age) @ self.weights
+        weights, least = _nearness(nodes.age) @ self.weights, np.zeros(1)
+        if (untested := nodes.is_between_polls).any():
+            periods = np.broadcast_to(np.floor(nodes.period), untested.shape)
+            weights[untested] = _nearness(periods[untested]) @ self._between_polls(periods)
+            change, walk = np.where(untested, nodes.diffusion * nodes.age, np.nan), guesses[:, 1:2]
+            distance = np.minimum(np.abs(guesses - walk), np.abs(guesses - nodes.last[:, None]))
+            guesses = np.where(distance > h.STRAY * np.sqrt(change)[:, None], walk, guesses)
+            least = h.LEAST_UNTESTED * np.nan_to_num(change)
         mean = (weights * guesses).sum(axis=1)
         disagreement = (weights * (guesses - mean[:, None]) ** 2).sum(axis=1)
-        return mean, (variance + disagreement) * self.inflation(age)
+        return mean, np.maximum((variance + disagreement) * self.inflation(nodes.age), least)
+
+    def _between_polls(self, periods: Array) -> Array:
+        """For each period, the weights that do best at the polls, with less for rivals that may fit nothing else.
+
+        The Gaussian learns only how nodes relate that are read together. It is far off if most readings take turns.
+        """
+        static = 1 if 2 * np.count_nonzero(periods == 1) > np.sum(1 / periods) else 1e9
+        means = self.errors + h.BORROWED * np.diag(_UNTRIED)
+        diagonal(means)[:] *= [h.CAUTION, 1, static, static, 1, h.CAUTION]
+        return _best_weights(means)
 
     def inflation(self, age: Array) -> Array:
         return np.asarray(_nearness(age) @ (self.by_age[0] / self.by_age[1]) * self.by_node * self.by_time)
@@ -101,8 +120,8 @@ class Blend(NamedTuple):
 
 
 def _least_squares(sums: Array, counts: Array, growth: Array) -> Array:
-    """For each age, the weights with the least error that are positive and add up to 1."""
-    means, younger = np.empty_like(sums), np.diag([1.0] * 2 + [4.0] * (RIVALS - 2))
+    """For each age, the rivals' weights."""
+    means, younger = np.empty_like(sums), np.diag(_UNTRIED)
     for age in range(len(sums)):  # an age that is seldom heard from borrows from the one below
         presumed = h.PRESUMED * (h.AGES[age] >= h.OUTAGE)
         # A rival that is far behind at age 1 stays so, unless the experts' own error grows to meet it.
@@ -110,6 +129,11 @@ def _least_squares(sums: Array, counts: Array, growth: Array) -> Array:
         in_outages = _IN_OUTAGES * outer(np.sqrt(np.maximum(behind / _IN_OUTAGES.diagonal(), 1)))
         total = sums[age] + h.BORROWED * younger + presumed * in_outages
         means[age] = younger = total / (counts[age] + h.BORROWED + presumed)
+    return _best_weights(means)
+
+
+def _best_weights(means: Array) -> Array:
+    """Those with the least error that are positive and add up to 1, for each matrix of errors, which it spoils."""
     diagonal(means)[:] = diagonal(means) * (1 + h.BLEND_RIDGE) + 1e-12
     for _ in range(2):  # a rival with a negative weight drops out, and the rest are fitted again
         weights = np.linalg.solve(means, np.ones((RIVALS, 1)))[..., 0]
