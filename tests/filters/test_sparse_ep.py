@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +7,10 @@ from scipy import fft
 
 from sparsestream import Tracker
 from sparsestream._filters.sparse_ep import hyperparameters
+from sparsestream._filters.sparse_ep.description import overfit
+from sparsestream._filters.sparse_ep.frames import Frame
+from sparsestream._filters.sparse_ep.noise import Noise
+from sparsestream._operators.linear import Matrix
 from support import measured, normal, walk
 
 
@@ -76,6 +81,22 @@ def test_a_still_compressible_signal_is_not_given_over_to_a_support_that_happens
     case = measured(np.tile(fft.idct(spectrum, norm="ortho"), (16, 1)), 48, 0.003, seed, basis="dct")
     errors = np.sum((case.estimates() - case.truth) ** 2, axis=1)
     assert errors.mean() < 1.25 * errors[0]
+
+
+@pytest.mark.parametrize(("process", "is_overfitted"), [(0, True), (1, False)])
+def test_a_crowded_support_is_borne_out_only_if_the_signal_moves(process, is_overfitted):
+    case = walk(n=256, m=20, s=14, steps=8, noise=0.1, process=process)
+    a, track = Matrix(case.operator["matrix"]), SimpleNamespace(inclusion=case.truth[0] != 0, noise=Noise(0.01, 1))
+    window = tuple(Frame(a, frame["y"], 1, reweighting=np.ones(1)) for frame in case.frames)
+    assert (overfit(track, window) > 0) == is_overfitted
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_too_few_measurements_of_a_growing_signal_stay_unreliable(seed):
+    case = walk(n=256, m=12, s=10, steps=80, noise=0.1, seed=seed)
+    case = measured(case.truth * np.linspace(0.03, 1, 80)[:, None], 12, 0.03, seed)
+    run = case.tracker().run([frame["y"] for frame in case.frames])
+    assert np.mean([bool(each) for each in run.warnings[40:]]) > 0.9
 
 
 @pytest.mark.parametrize("noise", [0.003, 0.1])

@@ -6,18 +6,27 @@ still, it then predicts all the rest.
 
 import math
 
+import numpy as np
+
 from sparsestream._filters.sparse_ep import hyperparameters as h
-from sparsestream._filters.sparse_ep.frames import Frame
+from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same
 from sparsestream._filters.sparse_ep.spike_slab import Outcome, Track
 from sparsestream._solvers.linalg import energy, log_weight
 
 
-def overfit(track: Track, frame: Frame) -> float:
-    """How far a crowded support falls short of paying for itself, under a matrix that repeats."""
+def overfit(track: Track, window: Window) -> float:
+    """How far a crowded support falls short of paying for itself, under a matrix that repeats.
+
+    A signal that moves shows its support again in each further principal component of the frames.
+    """
+    frame, noise = window[-1], track.noise.variance
     (m, n), count = frame.a.shape, float(track.inclusion.sum())
     if not frame.is_repeat or m >= n or count <= h.FULLEST * m:
         return 0.0
-    return max(_length(count, track.noise.variance, frame) - h.OVERFIT_LEEWAY * m, 0)
+    frames = np.array([past.y for past in window if is_same(past.a, frame.a)])
+    snrs = np.linalg.svd(frames, compute_uv=False)[1:] ** 2 / (2 * m * noise)  # noise alone gives up to about 2
+    further = log_weight(frame.y.dtype) * max(m - count, 0) * float(np.log(np.maximum(snrs, 1)).sum())
+    return max(_length(count, noise, frame) - further - h.OVERFIT_LEEWAY * m, 0)
 
 
 def shorter(held: Outcome | None, rival: Outcome | None, frame: Frame) -> Outcome | None:

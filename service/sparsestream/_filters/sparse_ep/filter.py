@@ -153,6 +153,8 @@ class SparseEp(SelfTuning[State]):
         error, signal = _in_frame_units(variance, belief.mean, state.unit)
         if isinstance(track, spike_slab.Track):
             error = max(error, signal * _undetermined_share(belief, state.window, track))
+        elif state.window and self.problem.basis.is_identity:
+            error = max(error, _beyond_recovery(np.abs(belief.mean) ** 2 / state.unit, state.window[-1]))
         noise = track.noise.variance * len(state.window[-1].y) if state.window else 0.0
         return Diagnosis(error=float(error), signal=signal, noise=noise, set_aside=state.set_aside)
 
@@ -176,13 +178,21 @@ def _undetermined_share(belief: Belief, window: Window, track: spike_slab.Track)
     if len(window) < 2 or not window[-1].is_repeat or on is None or not len(on):
         return 0.0
     a, noise = window[-1].a, track.noise.variance
-    if (a.shape[0] < a.shape[1] and len(on) > 0.75 * a.shape[0]) or overfit(track, window[-1]):
+    if (a.shape[0] < a.shape[1] and len(on) > 0.75 * a.shape[0]) or overfit(track, window):
         return 1.0
     if not a.has_like_columns:
         return 0.0
     sizes = np.abs(belief.mean[on]) ** 2 * a.column_energy[on]
     nearest = np.partition(a.likeness(on), -2, axis=1)[:, -2]  # the likest is the column itself
     return float(sizes[sizes * (1 - nearest) < noise].sum() / (sizes.sum() + 1e-300))
+
+
+def _beyond_recovery(energies: Array, frame: Frame) -> float:
+    """The energy outside of the M / (2 log(N / M)) largest coefficients, which are all that one matrix can find."""
+    m, n = frame.a.shape
+    if not frame.is_repeat or 2 * m > n or frame.a.has_like_columns:
+        return 0.0
+    return float(np.sort(energies)[: n - int(m / (2 * math.log(n / m)))].sum())
 
 
 @kernel

@@ -98,7 +98,7 @@ class Contest(NamedTuple):
         lead = evidence(self.sparse) - evidence(self.compressible)
         lead += h.MOVING_HANDICAP * self.window[-1].a.has_like_columns
         if self.sparse and self.compressible:
-            lead -= h.OVERFIT_WEIGHT * overfit(self.sparse.track, self.window[-1])
+            lead -= h.OVERFIT_WEIGHT * overfit(self.sparse.track, self.window)
         if math.isnan(lead):
             raise FloatingPointError("no fit explains the frame")
         log_odds = lead + (h.EVIDENCE_MEMORY * self.log_odds if math.isfinite(self.log_odds) else 0.0)
