@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 import plain
 from harness import take
@@ -81,6 +82,7 @@ def sparse(seed: int) -> dict[str, Trial]:
         "a new support in every frame": _through(matrix, random.permuted(truth, axis=1), seed),
         "1% of readings are glitches": Trial(_spoilt(walk, _glitches, seed), 80, "cs"),
         "spikes that slide under a blur": _through(blur, spikes, seed),
+        "like columns": _through(ndimage.gaussian_filter1d(matrix, 1.2, axis=1), truth, seed),
         "too few measurements": _through(matrix[:12], truth, seed),
     }
 
@@ -98,11 +100,13 @@ def sensors(seed: int) -> dict[str, Trial]:
     daylight = np.maximum(np.sin(2 * np.pi * steps / 48 + random.uniform(0, 1, 16)), 0)
     walks = random.standard_normal((1200, 16)).cumsum(axis=0)
     set_points = (random.standard_normal((1200, 16)) * (random.random((1200, 16)) < 0.01)).cumsum(axis=0)
+    weather = ndimage.gaussian_filter1d(random.standard_normal((1200, 3)), 15, axis=0) @ random.standard_normal((3, 16))
     return {
         "thermometers, 1% junk": Trial(_spoilt(intel_nodes(0.25, seed=seed), _glitches, seed), 600, "last value"),
         "daily counts, long outages": _reported(1.0 * random.poisson(100 * daylight), outages),
         "unrelated random walks": _reported(walks, half),
         "set points that jump": _reported(set_points, half),
+        "polled in turn": _reported(weather, (steps + np.arange(16)) % 4 == 0),
     }
 
 
@@ -120,6 +124,7 @@ def pictures(seed: int) -> dict[str, Trial]:
     vessel = np.zeros((40, 64, 64))
     vessel[:, 30, 8:56] = np.linspace(1, 1.3, 40)[:, None]
     spots = np.array([np.roll(np.random.default_rng(seed).random((32, 32)) > 0.99, t // 3, axis=1) for t in range(16)])
+    glow = np.maximum(0.7 * room.mean() - room, 0)
     cutout = camera(1.0 * (small < 0.7 * small.mean()), 0.15, seed=seed, lab="masks")
     binary = camera(room, seed=seed, lab="binary")
     sharing = "view-sharing"
@@ -135,6 +140,7 @@ def pictures(seed: int) -> dict[str, Trial]:
             replace(cutout, signal=cutout.signal | {"bounds": [0, None]}), 16, "regularised inverse"
         ),
         "scanned pixels": Trial(camera(room, seed=seed, lab="scanning"), 40, "last value"),
+        "scanned pixels, dark": Trial(camera(glow, 0.25, seed=seed, lab="scanning"), 32, "last value"),
         "heart, 1 coil": Trial(scanner(heart, 4, 1, seed=seed), 30, sharing),
         "heart, 8 coils": Trial(scanner(heart, seed=seed), 30, sharing),
         "thin vessel": Trial(scanner(vessel, 4, 1, noise=0.4, seed=seed), 40, sharing),
