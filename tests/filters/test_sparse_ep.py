@@ -86,9 +86,21 @@ def test_a_still_compressible_signal_is_not_given_over_to_a_support_that_happens
 @pytest.mark.parametrize(("process", "is_overfitted"), [(0, True), (1, False)])
 def test_a_crowded_support_is_borne_out_only_if_the_signal_moves(process, is_overfitted):
     case = walk(n=256, m=20, s=14, steps=8, noise=0.1, process=process)
-    a, track = Matrix(case.operator["matrix"]), SimpleNamespace(inclusion=case.truth[0] != 0, noise=Noise(0.01, 1))
+    a = Matrix(case.operator["matrix"])
+    track = SimpleNamespace(inclusion=case.truth[0] != 0, noise=Noise(0.01, 1), proven_noise=np.inf)
     window = tuple(Frame(a, frame["y"], 1, reweighting=np.ones(1)) for frame in case.frames)
     assert (overfit(track, window) > 0) == is_overfitted
+
+
+@pytest.mark.parametrize("is_given", [True, False], ids=["given", "grown by degrees"])
+def test_a_crowded_still_support_is_trusted_if_it_was_not_found_all_at_once(is_given):
+    random, truth = np.random.default_rng(0), np.zeros((110, 256))
+    births = np.zeros(28) if is_given else 3 * (np.arange(28) - 5)
+    truth[:, random.choice(256, 28, replace=False)] = random.uniform(1, 3, 28) * (np.arange(110)[:, None] >= births)
+    case = measured(truth, 48, 0.05)
+    run = case.tracker(model={"initial_mean": truth[0]} if is_given else {}).run([frame["y"] for frame in case.frames])
+    assert np.sum((run.x - truth)[90:] ** 2) < 1e-3 * np.sum(truth[90:] ** 2)
+    assert not any(run.warnings[90:])
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -17,16 +17,24 @@ from sparsestream._solvers.linalg import energy, log_weight
 def overfit(track: Track, window: Window) -> float:
     """How far a crowded support falls short of paying for itself, under a matrix that repeats.
 
-    A signal that moves shows its support again in each further principal component of the frames.
+    A signal that moves shows its support again in each further principal component of the frames. And a support that
+    once paid for itself, and has grown since with no fall in the noise, has paid for each birth as it came.
     """
     frame, noise = window[-1], track.noise.variance
     (m, n), count = frame.a.shape, float(track.inclusion.sum())
-    if not frame.is_repeat or m >= n or count <= h.FULLEST * m:
+    if not frame.is_repeat or m >= n or count <= h.FULLEST * m or 4 * noise >= track.proven_noise:
         return 0.0
     frames = np.array([past.y for past in window if is_same(past.a, frame.a)])
     snrs = np.linalg.svd(frames, compute_uv=False)[1:] ** 2 / (2 * m * noise)  # noise alone gives up to about 2
     further = log_weight(frame.y.dtype) * max(m - count, 0) * float(np.log(np.maximum(snrs, 1)).sum())
     return max(_length(count, noise, frame) - further - h.OVERFIT_LEEWAY * m, 0)
+
+
+def with_proof(track: Track, frame: Frame) -> Track:
+    """With its `proven_noise` brought up to date."""
+    noise = track.noise.variance
+    is_proven = noise < track.proven_noise and _length(float(track.inclusion.sum()), noise, frame) < -2 * h.DECISIVE
+    return track._replace(proven_noise=noise) if is_proven else track
 
 
 def shorter(held: Outcome | None, rival: Outcome | None, frame: Frame) -> Outcome | None:

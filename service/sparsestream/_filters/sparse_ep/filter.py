@@ -19,7 +19,7 @@ from sparsestream._filters.belief import Belief
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.sparse_ep import moves, scale_mixture, spike_slab
-from sparsestream._filters.sparse_ep.description import overfit
+from sparsestream._filters.sparse_ep.description import overfit, with_proof
 from sparsestream._filters.sparse_ep.frames import Frame, Window, is_same, remember, reweighting_of, to_frame
 from sparsestream._filters.sparse_ep.noise import Channels, Noise
 from sparsestream._filters.sparse_ep.search import Contest, Schedule, evidence
@@ -78,12 +78,8 @@ class SparseEp(SelfTuning[State]):
         )
         variance = np.where(np.isnan(variances.initial), amplitude * unit / 100, variances.initial)
         context = Context(problem, variances, unit)
-        return State(
-            spike_slab.start(inclusion, problem.initial_mean, variance, amplitude, noise, context),
-            None,
-            unit,
-            Channels.unknown(),
-        )
+        given = spike_slab.start(inclusion, problem.initial_mean, variance, amplitude, noise, context)
+        return State(given._replace(proven_noise=0.0), None, unit, Channels.unknown())
 
     def predict(self, state: State, steps: float, variances: Variances) -> State:
         return state._replace(
@@ -124,7 +120,7 @@ class SparseEp(SelfTuning[State]):
         leader = sparse if log_odds >= 0 else compressible
         assert leader is not None
         return State(
-            sparse=sparse and sparse.track,
+            sparse=sparse and with_proof(sparse.track, frame),
             compressible=compressible and compressible.track,
             unit=unit,
             channels=channels.after(rows, leader.readings),
@@ -153,7 +149,7 @@ class SparseEp(SelfTuning[State]):
         error, signal = _in_frame_units(variance, belief.mean, state.unit)
         if isinstance(track, spike_slab.Track):
             error = max(error, signal * _undetermined_share(belief, state.window, track))
-        elif state.window and self.problem.basis.is_identity:
+        elif state.window and self.problem.basis.is_identity and not self.problem.transition.is_matrix:
             error = max(error, _beyond_recovery(np.abs(belief.mean) ** 2 / state.unit, state.window[-1]))
         noise = track.noise.variance * len(state.window[-1].y) if state.window else 0.0
         return Diagnosis(error=float(error), signal=signal, noise=noise, set_aside=state.set_aside)

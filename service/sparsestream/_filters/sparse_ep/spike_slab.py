@@ -49,6 +49,8 @@ class Track(NamedTuple):
     """Expected in a frame."""
     death_rate: float = 0.01
     frames: int = 0
+    proven_noise: float = 0.0
+    """The least noise at which its support has paid for its own description. 0 if the user gave the support."""
 
 
 class Outcome(NamedTuple):
@@ -75,7 +77,7 @@ def start(inclusion: Array, mean: Array, variance: Array, amplitude: float, nois
     steps = StepSizes.unknown(context.unit, amplitude)
     if not math.isnan(context.stated.process[0]):
         steps = steps._replace(variance=context.stated.process)
-    return Track(inclusion, mean, variance, steps, noise, amplitude)
+    return Track(inclusion, mean, variance, steps, noise, amplitude, proven_noise=math.inf)
 
 
 def predict(track: Track, steps: float, problem: Problem) -> Track:
@@ -219,6 +221,7 @@ def _outcome(track: Track, fit: Fit, frame: Frame, context: Context, is_routine:
         births=track.births + rate * (max(counted * births, h.LEAST_BIRTHS) - track.births),
         death_rate=track.death_rate + rate * (max(counted * deaths, LEAST_DEATH_RATE) - track.death_rate),
         frames=track.frames + 1,
+        proven_noise=track.proven_noise,
     )
     is_doubtful = not is_routine or learnt.noise.variance > 0.1 * power or doubt > 1
     is_shock = not is_routine and (
