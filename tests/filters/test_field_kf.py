@@ -41,7 +41,7 @@ def run(y, **options):
     "periods", [[2], [4], [1, 10, 3, 1]], ids=["in two turns", "in four turns", "each at its own rate"]
 )
 @pytest.mark.parametrize("is_shared", [False, True])
-def test_nodes_that_are_polled_on_a_schedule_are_filled_no_worse_than_by_their_last_value(periods, is_shared):
+def test_nodes_that_are_polled_on_a_schedule_are_filled_within_1_db_of_their_last_value(periods, is_shared):
     random, n, steps = np.random.default_rng(0), 16, np.arange(400)[:, None]
     truth = ndimage.gaussian_filter1d(normal(random, (400, n)), 15, axis=0)
     truth = truth[:, :3] @ normal(random, (3, n)) + 0.1 * truth if is_shared else truth

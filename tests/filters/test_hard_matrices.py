@@ -137,7 +137,7 @@ def test_sources_that_stay_put_under_like_columns_are_found_exactly(seed):
     random = np.random.default_rng(seed)
     matrix = ndimage.gaussian_filter1d(normal(random, (64, 200)), 1.2, axis=1)
     case = walk(n=200, s=14, steps=20, process=0.05, seed=seed)
-    assert with_matrix(replace(case, model={}), matrix, case.truth, 0.03).nmse(skip=10) < 1e-3
+    assert with_matrix(case, matrix, case.truth, 0.03).nmse(skip=10) < 1e-3
 
 
 def test_a_lone_source_that_few_readings_see_is_not_taken_for_wild_readings():

@@ -142,7 +142,7 @@ def through(matrix, truth, noise):
 
 
 def blur():
-    """And then every other row and column."""
+    """The matrix that blurs a picture, and reads every other row and column."""
     return ndimage.gaussian_filter(np.eye(1024).reshape(-1, 32, 32), (0, 1.2, 1.2))[:, ::2, ::2].reshape(1024, -1).T
 
 

@@ -46,8 +46,9 @@ class Mixed(Scan):
         self._a = a
         self._shape = self.grid.roughness.shape
         seen, self.skips_pixels = self._survey()
+        undersampling = max(a.shape[1] / a.shape[0], 1)
         # So scaled, a typical frequency is covered as it would be by orthonormal rows.
-        self.scale = math.sqrt(float(np.median(seen) + 1e-3 * seen.mean()) * max(a.shape[1] / a.shape[0], 1))
+        self.scale = math.sqrt(float(np.median(seen) + 1e-3 * seen.mean()) * undersampling)
         self._coverage = (seen / self.scale**2).astype(np.float32)
         self._single: Array | None = (a.matrix / self.scale).astype(_single(a.dtype)) if isinstance(a, Matrix) else None
         # Masks of 0 and 1 see the mean so strongly that a short solve would attend to nothing else.
@@ -55,7 +56,7 @@ class Mixed(Scan):
         self._clipping = 1 - 1 / math.sqrt(max(float(self._coverage[0, 0]), 1))
         self._coverage[0, 0] = min(self._coverage[0, 0], 1)
         # A blur or a projector sees coarse detail far more strongly, and the solve must be stable there too.
-        self.strength = max(float(self._coverage.mean()) * max(a.shape[1] / a.shape[0], 1), 1)
+        self.strength = max(float(self._coverage.mean()) * undersampling, 1)
         self.damping = _DAMPING * self.strength
         if isinstance(a, Selection):
             self.rows = self.listed = a.rows

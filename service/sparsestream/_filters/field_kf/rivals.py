@@ -68,14 +68,14 @@ class Blend(NamedTuple):
 
     def of(self, guesses: Array, variance: Array, nodes: Nodes) -> tuple[Array, Array]:
         """The mean and variance, from a column of guesses for each rival, and the experts' variance."""
-        weights, least = _nearness(nodes.age) @ self.weights, np.zeros(1)
+        weights, least = _nearness(nodes.age) @ self.weights, np.zeros(len(variance))
         if (untested := nodes.is_between_polls).any():
             periods = np.broadcast_to(np.floor(nodes.period), untested.shape)
+            change = (nodes.diffusion * nodes.age)[untested]
+            guesses = guesses.copy(order="K")
+            guesses[untested] = _without_strays(guesses[untested], nodes.last[untested], change)
             weights[untested] = _nearness(periods[untested]) @ self._between_polls(periods)
-            change, walk = np.where(untested, nodes.diffusion * nodes.age, np.nan), guesses[:, 1:2]
-            distance = np.minimum(np.abs(guesses - walk), np.abs(guesses - nodes.last[:, None]))
-            guesses = np.where(distance > h.STRAY * np.sqrt(change)[:, None], walk, guesses)
-            least = h.LEAST_UNTESTED * np.nan_to_num(change)
+            least[untested] = h.LEAST_UNTESTED * change
         mean = (weights * guesses).sum(axis=1)
         disagreement = (weights * (guesses - mean[:, None]) ** 2).sum(axis=1)
         return mean, np.maximum((variance + disagreement) * self.inflation(nodes.age), least)
@@ -117,6 +117,13 @@ class Blend(NamedTuple):
         logs = sizes[0] / np.where(heard_of, sizes[1], 1)
         growth = np.exp(heard_of * (logs - logs[heard_of.argmax()]))
         return self._replace(sizes=sizes, weights=_least_squares(self.errors, self.counts, growth))
+
+
+def _without_strays(guesses: Array, last: Array, change: Array) -> Array:
+    """The walk stands in for a guess far from both it and the last value, whose expected squared error is `change`."""
+    walk = guesses[:, 1:2]
+    distance = np.minimum(np.abs(guesses - walk), np.abs(guesses - last[:, None]))
+    return np.where(distance > h.STRAY * np.sqrt(change)[:, None], walk, guesses)
 
 
 def _least_squares(sums: Array, counts: Array, growth: Array) -> Array:

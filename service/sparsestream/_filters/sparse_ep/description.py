@@ -43,9 +43,14 @@ def shorter(held: Outcome | None, rival: Outcome | None, frame: Frame) -> Outcom
 
 
 def _fitted_length(outcome: Outcome | None, frame: Frame) -> float:
-    if outcome is None or (count := int((on := outcome.track.inclusion > 0.5).sum())) > h.FULLEST * len(frame.y):
+    """With the noise that its own residual shows, as two fits may have learnt very different ones."""
+    if outcome is None:
         return math.inf
-    return _length(count, energy(frame.y - frame.a.forward(outcome.track.mean * on)) / (len(frame.y) - count), frame)
+    on, m = outcome.track.inclusion > 0.5, len(frame.y)
+    if (count := int(on.sum())) > h.FULLEST * m:
+        return math.inf
+    misfit = energy(frame.y - frame.a.forward(outcome.track.mean * on))
+    return _length(count, misfit / (m - count), frame)
 
 
 def _length(count: float, noise: float, frame: Frame) -> float:
