@@ -3,25 +3,25 @@
 import functools
 from typing import Any
 
-from sparsestream._filters.amp import Amp
 from sparsestream._filters.base import Filter, SelfTuning
-from sparsestream._filters.cs import Cs
-from sparsestream._filters.cskf import Cskf
-from sparsestream._filters.cskf_krylov import CskfKrylov
 from sparsestream._filters.field_kf.filter import FieldKf
-from sparsestream._filters.genie import Genie
 from sparsestream._filters.image_kf.filter import ImageKf
-from sparsestream._filters.ist import Ist
-from sparsestream._filters.kalman import Kalman
-from sparsestream._filters.kf_cs import KfCs
-from sparsestream._filters.ls_cs import LsCs
-from sparsestream._filters.modified_cs import ModCs, RegModCs, WeightedL1
-from sparsestream._filters.pafimocs import Pafimocs
-from sparsestream._filters.pf import Pf
-from sparsestream._filters.pf_mt import PfMt
+from sparsestream._filters.papers.amp import Amp
+from sparsestream._filters.papers.cs import Cs
+from sparsestream._filters.papers.cskf import Cskf
+from sparsestream._filters.papers.cskf_krylov import CskfKrylov
+from sparsestream._filters.papers.genie import Genie
+from sparsestream._filters.papers.ist import Ist
+from sparsestream._filters.papers.kalman import Kalman
+from sparsestream._filters.papers.kf_cs import KfCs
+from sparsestream._filters.papers.ls_cs import LsCs
+from sparsestream._filters.papers.modified_cs import ModCs, RegModCs, WeightedL1
+from sparsestream._filters.papers.pafimocs import Pafimocs
+from sparsestream._filters.papers.pf import Pf
+from sparsestream._filters.papers.pf_mt import PfMt
+from sparsestream._filters.papers.sf_kf import SfKf
+from sparsestream._filters.papers.sharing import ViewSharing, ZeroFill
 from sparsestream._filters.plugins import fault_of, installed_filters
-from sparsestream._filters.sf_kf import SfKf
-from sparsestream._filters.sharing import ViewSharing, ZeroFill
 from sparsestream._filters.sparse_ep.filter import SparseEp
 from sparsestream._model.errors import bad_session, brief, suggestion
 from sparsestream._model.spec import SessionSpec

@@ -13,7 +13,7 @@ from websockets.sync.client import connect
 from websockets.uri import parse_uri
 
 from sparsestream import SparseStreamError
-from sparsestream._filters.kalman import Kalman
+from sparsestream._filters.papers.kalman import Kalman
 from sparsestream._model.arrays import to_array
 from sparsestream._server.api import sockets
 from sparsestream._server.sessions.warm_up import warm_up

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsestream._filters.particles import Cloud, ParticleFilter, ParticleParams
+from sparsestream._filters.papers.particles import Cloud, ParticleFilter, ParticleParams
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement

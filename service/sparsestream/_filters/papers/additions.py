@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import gammainccinv
 
-from sparsestream._filters.pointwise import ProgramParams, largest, universal_threshold
+from sparsestream._filters.papers.pointwise import ProgramParams, largest, universal_threshold
 from sparsestream._filters.problem import Problem
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session

@@ -13,11 +13,11 @@ import numpy as np
 from pydantic import Field
 
 from sparsestream._compiled import abs2, kernel
-from sparsestream._filters.additions import SupportParams, error_threshold, find_additions, first_support
 from sparsestream._filters.base import Filter
 from sparsestream._filters.belief import Belief
+from sparsestream._filters.papers.additions import SupportParams, error_threshold, find_additions, first_support
+from sparsestream._filters.papers.reduced import Reduced, first_prior
 from sparsestream._filters.problem import Problem, Variances
-from sparsestream._filters.reduced import Reduced, first_prior
 from sparsestream._model.arrays import Array
 from sparsestream._model.schema import Count
 from sparsestream._operators.base import Measurement

@@ -6,7 +6,7 @@ at the Asilomar Conference on Signals, Systems and Computers, 2010.
 
 import numpy as np
 
-from sparsestream._filters.pf_mt import PfMt
+from sparsestream._filters.papers.pf_mt import PfMt
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement

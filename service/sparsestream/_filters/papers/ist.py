@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sparsestream._filters.base import Params
-from sparsestream._filters.pointwise import Point, Pointwise
+from sparsestream._filters.papers.pointwise import Point, Pointwise
 from sparsestream._filters.problem import Variances
 from sparsestream._model.schema import Count, Positive, Probability
 from sparsestream._operators.base import Measurement

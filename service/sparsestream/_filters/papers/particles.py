@@ -11,7 +11,7 @@ from pydantic import Field
 
 from sparsestream._filters.base import Filter, Params
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.modified_cs import ModCsParams
+from sparsestream._filters.papers.modified_cs import ModCsParams
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._model.schema import Count, Natural, NonNegative, Positive

@@ -6,8 +6,8 @@ sensing", International Conference on Information Fusion, 2010.
 
 import numpy as np
 
-from sparsestream._filters.cskf import CskfParams, Embedded
-from sparsestream._filters.kalman import Gaussian
+from sparsestream._filters.papers.cskf import CskfParams, Embedded
+from sparsestream._filters.papers.kalman import Gaussian
 from sparsestream._filters.problem import Variances
 from sparsestream._model.schema import Count, Probability
 from sparsestream._operators.base import Measurement

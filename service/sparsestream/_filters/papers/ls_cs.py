@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from sparsestream._filters.additions import SupportParams, error_threshold, find_additions, first_support
-from sparsestream._filters.pointwise import Point, Pointwise, least_squares
+from sparsestream._filters.papers.additions import SupportParams, error_threshold, find_additions, first_support
+from sparsestream._filters.papers.pointwise import Point, Pointwise, least_squares
 from sparsestream._filters.problem import Problem, Variances
 from sparsestream._operators.base import Measurement
 from sparsestream._solvers.linalg import energy, plus_diagonal

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsestream._compiled import abs2, unrolled_kernel
 from sparsestream._filters.base import Params
-from sparsestream._filters.kalman import FullOrder, Gaussian
+from sparsestream._filters.papers.kalman import FullOrder, Gaussian
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._model.schema import Count, Positive

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import StrictBool
 
-from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest, refit, universal_threshold
+from sparsestream._filters.papers.pointwise import Point, Pointwise, ProgramParams, largest, refit, universal_threshold
 from sparsestream._filters.problem import Variances
 from sparsestream._model.schema import NonNegative, Positive
 from sparsestream._operators.base import Measurement

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from pydantic import StrictBool
 
-from sparsestream._filters.pointwise import Point, Pointwise, ProgramParams, largest
+from sparsestream._filters.papers.pointwise import Point, Pointwise, ProgramParams, largest
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._model.schema import NonNegative, Positive

@@ -4,8 +4,8 @@ import numpy as np
 
 from sparsestream._filters.base import Filter, Params
 from sparsestream._filters.belief import Belief
+from sparsestream._filters.papers.reduced import Reduced, first_prior
 from sparsestream._filters.problem import Variances
-from sparsestream._filters.reduced import Reduced, first_prior
 from sparsestream._model.errors import bad_frame
 from sparsestream._operators.base import Measurement
 

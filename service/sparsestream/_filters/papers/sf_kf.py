@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsestream._filters.base import Params
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.kalman import FullOrder, Gaussian
+from sparsestream._filters.papers.kalman import FullOrder, Gaussian
 from sparsestream._filters.problem import Variances
 from sparsestream._model.schema import Count, Positive
 from sparsestream._operators.base import Measurement

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsestream._filters.modified_cs import RegModCsParams
-from sparsestream._filters.particles import Cloud, ParticleFilter, ParticleParams
+from sparsestream._filters.papers.modified_cs import RegModCsParams
+from sparsestream._filters.papers.particles import Cloud, ParticleFilter, ParticleParams
 from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement

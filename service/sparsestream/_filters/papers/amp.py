@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sparsestream._filters.base import Params
-from sparsestream._filters.pointwise import Point, Pointwise
+from sparsestream._filters.papers.pointwise import Point, Pointwise
 from sparsestream._filters.problem import Variances
 from sparsestream._model.schema import Count, Positive
 from sparsestream._operators.base import Measurement

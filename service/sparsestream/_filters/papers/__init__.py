@@ -1,0 +1,1 @@
+"""The published algorithms, and the baselines that they are compared with."""
