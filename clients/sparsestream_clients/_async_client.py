@@ -118,12 +118,13 @@ class AsyncSession:
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
         calibration: bool | None = None,
+        noise_std: ArrayLike | None = None,
         truth: ArrayLike | None = None,
         support: ArrayLike | None = None,
         **unknown: Never,
     ) -> Estimate:
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
-        frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
+        frame = {"y": y} | fields | given(noise_std=noise_std, truth=truth, support=support) | unknown
         [estimate] = [each async for each in self._stream([frame])]
         return estimate
 
@@ -136,14 +137,14 @@ class AsyncSession:
         rows: Iterable[ArrayLike] | None = None,
         matrix: Iterable[MatrixLike] | None = None,
         trajectory: Iterable[ArrayLike] | None = None,
+        noise_std: Iterable[ArrayLike] | None = None,
         truth: Iterable[ArrayLike] | None = None,
         support: Iterable[ArrayLike] | None = None,
         progress: bool = False,
     ) -> Estimates:
         title = self.algorithm if progress else None
-        frames = frames_of(
-            ys, title, seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
-        )
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, noise_std=noise_std)
+        frames = frames_of(ys, title, truth=truth, support=support, **fields)
         estimates: list[Estimate] = []
         try:
             async for estimate in self._stream(frames):

@@ -149,6 +149,7 @@ class Session:
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
         calibration: bool | None = None,
+        noise_std: ArrayLike | None = None,
         truth: ArrayLike | None = None,
         support: ArrayLike | None = None,
         **unknown: Never,
@@ -162,7 +163,7 @@ class Session:
             x = session.step([20.1, 20.7], rows=[0, 2]).x
         """
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
-        frame = {"y": y} | fields | given(truth=truth, support=support) | unknown
+        frame = {"y": y} | fields | given(noise_std=noise_std, truth=truth, support=support) | unknown
         [estimate] = self._stream([frame])
         return estimate
 
@@ -175,6 +176,7 @@ class Session:
         rows: Iterable[ArrayLike] | None = None,
         matrix: Iterable[MatrixLike] | None = None,
         trajectory: Iterable[ArrayLike] | None = None,
+        noise_std: Iterable[ArrayLike] | None = None,
         truth: Iterable[ArrayLike] | None = None,
         support: Iterable[ArrayLike] | None = None,
         progress: bool = False,
@@ -194,9 +196,8 @@ class Session:
             x = session.run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x
         """
         title = self.algorithm if progress else None
-        frames = frames_of(
-            ys, title, seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
-        )
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, noise_std=noise_std)
+        frames = frames_of(ys, title, truth=truth, support=support, **fields)
         estimates: list[Estimate] = []
         try:
             for estimate in self._stream(frames):

@@ -16,7 +16,7 @@ from sparsestream._model.spec import DenseSpec, OperatorLike, SessionSpec, Signa
 from sparsestream._operators.build import build_basis, build_operator, signal_dtype
 from sparsestream._operators.linear import LinearMap
 from sparsestream._operators.matrix_free import MatrixFree, adjoint_mismatch
-from sparsestream._tracker.plain import from_plain, state_type, to_plain
+from sparsestream._tracker.plain import state_from_plain, to_plain
 from sparsestream._tracker.tracker import Tracker
 
 __all__ = ["check_filter", "check_operator"]
@@ -161,7 +161,7 @@ def _check_snapshots(stream: _Stream) -> None:
         state = tracker._progress.state
         try:
             stored = to_plain(state)
-            restored = from_plain(stored, state_type(type(tracker._setup.filter)))
+            restored = state_from_plain(stored, tracker._setup.filter)
         except (TypeError, ValueError) as error:
             raise AssertionError(f"snapshots: {error}") from error
         revived = stream.tracker()

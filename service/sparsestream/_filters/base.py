@@ -75,6 +75,8 @@ class Filter(ABC, Generic[P, State]):
     outputs: ClassVar[tuple[Output, ...]] = ("x",)
     needs: ClassVar[frozenset[str]] = frozenset({"noise", "process", "initial"})
     _uses_basis: ClassVar[bool] = True
+    _records: ClassVar[tuple[type, ...]] = ()
+    """The types of what its state holds in fields that are annotated `Any`, by which a stored one is read."""
     _revision: ClassVar[int] = 1
     """Raised when its states change their meaning. A stored session of another goes on from its last estimate."""
 
@@ -147,5 +149,5 @@ class SelfTuning(Filter[Params, State]):
     @abstractmethod
     def learnt(self, state: State) -> Variances: ...
 
-    def diagnose(self, state: State, belief: Belief) -> Diagnosis | None:
-        return None
+    @abstractmethod
+    def diagnose(self, state: State, belief: Belief) -> Diagnosis: ...

@@ -37,6 +37,21 @@ class Belief(NamedTuple):
     metrics: Mapping[str, float] = MappingProxyType({})
 
 
+def marginal_variance(belief: Belief) -> Array:
+    """Of each coefficient."""
+    if belief.covariance is None:
+        return np.zeros(len(belief.mean)) if belief.variance is None else belief.variance
+    variance = np.zeros(len(belief.mean)) if belief.variance is None else belief.variance.copy()
+    variance[slice(None) if belief.tracked is None else belief.tracked] += belief.covariance.diagonal().real
+    return variance
+
+
+def widened(belief: Belief, factor: float) -> Belief:
+    """With its variances times `factor`."""
+    variance, covariance = (None if each is None else factor * each for each in (belief.variance, belief.covariance))
+    return belief._replace(variance=variance, covariance=covariance)
+
+
 def signal_std(belief: Belief, basis: Basis) -> Array:
     """The standard deviation of each entry of the signal."""
     variance = np.zeros(basis.size) if belief.variance is None else basis.spread(belief.variance).copy()

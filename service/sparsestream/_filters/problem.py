@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,7 +71,15 @@ class Problem:
     def has_bounded_coefficients(self) -> bool:
         return self.is_bounded and self.basis.is_identity
 
+    @cached_property
+    def has_stated_steps(self) -> bool:
+        return not math.isnan(self.stated.process[0])
+
     @property
+    def has_stated_dynamics(self) -> bool:
+        return self.has_stated_steps or not self.transition.is_identity
+
+    @cached_property
     def sign(self) -> float:
         """1 if no coefficient is negative, −1 if none is positive, and otherwise 0."""
         return float((self.bounds[0] >= 0) - (self.bounds[1] <= 0)) if self.basis.is_identity else 0.0

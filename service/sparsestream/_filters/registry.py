@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from sparsestream._filters.base import Filter, SelfTuning
+from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.field_kf.filter import FieldKf
 from sparsestream._filters.image_kf.filter import ImageKf
 from sparsestream._filters.papers.amp import Amp
@@ -22,7 +23,6 @@ from sparsestream._filters.papers.pf_mt import PfMt
 from sparsestream._filters.papers.sf_kf import SfKf
 from sparsestream._filters.papers.sharing import ViewSharing, ZeroFill
 from sparsestream._filters.plugins import fault_of, installed_filters
-from sparsestream._filters.sparse_ep.filter import SparseEp
 from sparsestream._model.errors import bad_session, brief, suggestion
 from sparsestream._model.spec import SessionSpec
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import StrictBool
 
-from sparsestream._model.schema import AnyMatrix, Finite, Indices, Message, Natural, Readings, Values
+from sparsestream._model.schema import AnyMatrix, Deviations, Finite, Indices, Message, Natural, Readings, Values
 
 
 class Frame(Message):
@@ -24,6 +24,8 @@ class Frame(Message):
     """For `fourier`, in place of rows: (..., 2), each sample's (ky, kx) in cycles over the field of view."""
     calibration: StrictBool | None = None
     """For `fourier` with coils and no maps: this is a reference scan, to learn the maps from and no more."""
+    noise_std: Deviations | None = None
+    """A number, or one for each entry of `y`. It holds for this frame alone, in place of the session's."""
     truth: Readings | None = None
     """The true signal, for the metrics alone. NaN marks an entry that is not known."""
     support: Indices | None = None

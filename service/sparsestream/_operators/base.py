@@ -36,6 +36,8 @@ class Measurement(NamedTuple):
     """Whether it holds all the frames so far, under an operator so changed that the filter must start over."""
     rows: Array | None = None
     """Which of the operator's rows each reading is, where that is not simply its place."""
+    weights: Array | None = None
+    """What each reading was multiplied by, if not by 1."""
 
 
 class Operator(ABC):
@@ -46,6 +48,8 @@ class Operator(ABC):
 
     hides_phase: ClassVar[bool] = False
     """Whether the measurements leave the signal's phase open, so that errors are of magnitudes."""
+    weighs_rows: ClassVar[bool] = False
+    """Whether its rows may differ in their noise."""
     calibration_type: ClassVar[Any] = None
     whole: Matrix | None = None
     """The session's own matrix, on the coefficients."""
@@ -69,6 +73,27 @@ class Operator(ABC):
         What it has learnt is kept like a filter's state.
         """
         return self.measure(frame), None
+
+    def with_noise(self, measurement: Measurement, frame: Frame) -> tuple[Measurement, float]:
+        """Weighted for the frame's own `noise_std` in place of the session's, and the variance that all rows then have."""
+        assert frame.noise_std is not None
+        std, y, before = frame.noise_std.astype(float), measurement.y, measurement.weights
+        if std.ndim and not self.weighs_rows:
+            raise bad_frame("noise_std", "one number for this operator", "an array")
+        if std.ndim and std.shape not in (frame.y.shape, (frame.y.size,)):
+            raise bad_frame("noise_std", f"a number, or shape {frame.y.shape} as y has", f"shape {std.shape}")
+        if std.ndim:  # each complex reading of a real signal has become two
+            std = np.resize(std.ravel()[~np.isnan(frame.y).ravel()], len(y))
+        if not y.size:
+            return measurement, math.nan
+        if std.min() < 1e-150:
+            raise bad_frame("noise_std", "positive numbers (leave it out to have it learnt)", f"{std.min():g}")
+        common = float(std.min() / np.sqrt(np.mean((std.min() / std) ** 2)))  # so that the weights' mean square is 1
+        if before is None and std.min() == std.max():
+            return measurement, common**2
+        weights = np.broadcast_to(common / std, y.shape).copy()
+        change = weights if before is None else weights / before
+        return measurement._replace(y=change * y, a=measurement.a.weighted(change), weights=weights), common**2
 
     def _check_weights(self, count: int) -> None:
         if self.weights is not None and len(self.weights) != count:

@@ -1,10 +1,23 @@
 """The orthonormal DCT-II along each axis."""
 
+import functools
+
 import numpy as np
 from scipy import fft
 
 from sparsestream._model.arrays import Array
 from sparsestream._operators.basis import Basis
+
+
+@functools.lru_cache(maxsize=8)
+def lowest_cosines(shape: tuple[int, ...], count: int) -> tuple[Array, Array]:
+    """The smoothest atoms, as flat rows, and their frequencies in radians for each entry."""
+    indices = np.indices(shape).reshape(len(shape), -1)
+    frequency = np.pi * np.linalg.norm(indices / np.array(shape)[:, None], axis=0)
+    lowest = np.argsort(frequency, kind="stable")[:count]
+    picks = np.zeros((count, len(frequency)))
+    picks[np.arange(count), lowest] = 1
+    return Dct(shape).synthesise(picks), frequency[lowest]
 
 
 class Dct(Basis):

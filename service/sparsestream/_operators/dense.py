@@ -10,7 +10,7 @@ from sparsestream._model.frame import Frame
 from sparsestream._model.matrices import MatrixLike, is_operator
 from sparsestream._operators.base import Measurement, Operator, present_readings, refuse_fields
 from sparsestream._operators.basis import Basis
-from sparsestream._operators.linear import SMALL, Matrix
+from sparsestream._operators.linear import SMALL, LinearMap, Matrix
 from sparsestream._operators.matrix_free import MatrixFree, adjoint_mismatch, as_real, to_dense
 
 _WORST_ADJOINT = 0.1  # lets through the unmatched projectors of tomography, and no wrong sign, scale or transpose
@@ -19,6 +19,8 @@ _Refusal = Callable[[str, str, object], SparseStreamError]
 
 class Dense(Operator):
     """A small matrix is held as an array, whatever form it came in. A large sparse one or operator stays as it is."""
+
+    weighs_rows = True
 
     def __init__(self, matrix: MatrixLike | None, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
@@ -44,18 +46,21 @@ class Dense(Operator):
                 raise bad_frame("matrix", "one in each frame, as the session has none", "nothing")
             source = Matrix(np.empty((frame.y.size, self.basis.size), self.dtype))
         y, rows = present_readings(frame, source.shape[0], np.result_type(source.dtype, self.dtype))
+        weights = None
         if self.weights is not None and y.size:
-            y = y * (self.weights if rows is None else self.weights[rows])
-        is_split = y.dtype != self.dtype
+            weights = self.weights if rows is None else self.weights[rows]
+            y = y * weights
+        a: LinearMap
         if isinstance(source, Matrix):
-            a = source if rows is None else Matrix(source.matrix[rows])
-            if is_split:
-                y = as_real(y)
-                a = Matrix(as_real(a.matrix))
-            return Measurement(y, a, frame.support, rows=None if is_split else rows)
-        is_whole = rows is None and source is self._source
-        products = self._all_rows if is_whole else MatrixFree(source, self.basis, self.dtype, self.weights, rows)
-        return Measurement(as_real(y) if is_split else y, products, frame.support, rows=None if is_split else rows)
+            a = source if rows is None else source.only(rows)
+        elif rows is None and source is self._source:
+            a = self._all_rows
+        else:
+            a = MatrixFree(source, self.basis, self.dtype, self.weights, rows)
+        if y.dtype == self.dtype:
+            return Measurement(y, a, frame.support, rows=rows, weights=weights)
+        a = Matrix(as_real(a.matrix)) if isinstance(a, Matrix) else a
+        return Measurement(as_real(y), a, frame.support, weights=None if weights is None else np.tile(weights, 2))
 
     def _own_matrix(self, matrix: MatrixLike, frame: Frame) -> MatrixLike:
         if frame.rows is not None:

@@ -1,7 +1,9 @@
 """Linear maps from N coefficients to one frame's M measurements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,9 @@ SMALL = 2**20
 """The most entries of a matrix that is made an array unasked."""
 _WEAKEST_COLUMN = 1e-8  # of the median energy
 _FEWEST_TO_CHECK = 8  # readings
+_MOST_DERIVED = 5
+
+Derived = TypeVar("Derived")
 
 
 class LinearMap(ABC):
@@ -36,6 +41,10 @@ class LinearMap(ABC):
     def columns(self, indices: Array) -> Array:
         """A[:, indices]"""
         return self.matrix.take(indices, axis=1)
+
+    def weighted(self, weights: Array) -> "LinearMap":
+        """With each row times its weight, for the maps of an operator that `weighs_rows`."""
+        raise NotImplementedError
 
     @cached_property
     def matrix(self) -> Array:
@@ -86,11 +95,11 @@ class Matrix(LinearMap):
     """A map held as an array."""
 
     is_small = True
-    _weighted: "tuple[Array, Matrix] | None" = None
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype)
         self.matrix = np.ascontiguousarray(matrix)
+        self._derived: dict[Hashable, Any] = {}
 
     def forward(self, x: Array) -> Array:
         return np.asarray(self.matrix.dot(x))
@@ -121,11 +130,30 @@ class Matrix(LinearMap):
         typical = np.median(energies[energies > 0]) if energies.any() else 0.0
         return np.where(energies > _WEAKEST_COLUMN * typical, energies, typical)
 
+    def derived(self, key: Hashable, make: Callable[[], Derived]) -> Derived:
+        """What `make` works out from this matrix. The last few such things are kept, for the frames that repeat it."""
+        value: Derived = self._derived.pop(key) if key in self._derived else make()
+        self._derived[key] = value
+        if len(self._derived) > _MOST_DERIVED:
+            del self._derived[next(iter(self._derived))]
+        return value
+
     def weighted(self, weights: Array) -> "Matrix":
-        """Each row times its weight. The last result is kept, with all that it has cached."""
-        if self._weighted is None or not np.array_equal(self._weighted[0], weights):
-            self._weighted = weights, Matrix(weights[:, None] * self.matrix)
-        return self._weighted[1]
+        return self.derived(("weighted", weights.tobytes()), lambda: Matrix(weights[:, None] * self.matrix))
+
+    def only(self, kept: Array) -> "Matrix":
+        """The rows with these indices."""
+        return self.derived(("only", kept.tobytes()), lambda: Matrix(self.matrix[kept]))
+
+    def confusion(self, on: Array, squares: Array, noise: float) -> Array:
+        """The variance that comes of mistaking sources on these unit columns for ones on like columns."""
+        variance = np.zeros(self.shape[1])
+        if len(on) and self.has_like_columns:
+            odds = np.exp(-np.minimum(squares[:, None] * (1 - self.likeness(on)) / (2 * noise), 200))
+            chance = odds / odds.sum(axis=1, keepdims=True)
+            chance[np.arange(len(on)), on] = 1 - chance[np.arange(len(on)), on]
+            variance += squares @ chance
+        return variance
 
     def likeness(self, indices: Array) -> Array:
         """The squared correlation of these columns with every column, less the part that all columns share."""
@@ -143,11 +171,6 @@ class Matrix(LinearMap):
         nearest = np.partition(self.likeness(np.linspace(0, n - 1, 9).astype(int)), -2, axis=1)[:, -2]
         by_chance = 1 - n ** (-2 / (m - 1))
         return bool(np.median(nearest) > (1 + by_chance) / 2)
-
-    @cached_property
-    def with_identity(self) -> "Matrix":
-        """[A I]"""
-        return Matrix(np.hstack([self.matrix, np.eye(len(self.matrix), dtype=self.dtype)]))
 
     @cached_property
     def with_unit_columns(self) -> "Matrix":

@@ -28,6 +28,11 @@ class MatrixFree(LinearMap):
         self._is_split = source.dtype.kind == "c" and dtype.kind != "c"
         super().__init__(len(self._rows) * (2 if self._is_split else 1), basis.size, dtype)
 
+    def weighted(self, weights: Array) -> "MatrixFree":
+        weighted = MatrixFree(self._source, self._basis, self.dtype, None, self._rows)
+        weighted._weights = self._weights * weights[: len(self._rows)]
+        return weighted
+
     def forward(self, x: Array) -> Array:
         y = self._weights * product(self._source, self._basis.synthesise(x))[self._rows]
         return as_real(y) if self._is_split else y.astype(self.dtype, copy=False)

@@ -24,6 +24,9 @@ class Selection(LinearMap):
     def only(self, kept: Array) -> "Selection":
         return Selection(self.rows[kept], self.weights[kept], self._basis, self.dtype)
 
+    def weighted(self, weights: Array) -> "Selection":
+        return Selection(self.rows, self.weights * weights, self._basis, self.dtype)
+
     def forward(self, x: Array) -> Array:
         return np.asarray(self.weights * self._basis.synthesise(x)[self.rows])
 
@@ -40,6 +43,8 @@ class Selection(LinearMap):
 
 
 class Select(Operator):
+    weighs_rows = True
+
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
         self._check_weights(basis.size)
@@ -51,4 +56,5 @@ class Select(Operator):
         y, rows = present_readings(frame, self.basis.size, self.dtype)
         rows = np.arange(self.basis.size) if rows is None else rows
         weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
-        return Measurement(weights * y, Selection(rows, weights, self.basis, self.dtype), frame.support, rows=rows)
+        a = Selection(rows, weights, self.basis, self.dtype)
+        return Measurement(weights * y, a, frame.support, rows=rows, weights=None if self.weights is None else weights)

@@ -16,31 +16,32 @@ from sparsestream._solvers.mixture import Fit, Mixture, marginals
 _PLAUSIBLE = 0.1
 _SWEEPS, _LOOKS = 8, 4
 _MOST_NEWCOMERS = 3
+_FULLEST = 0.8  # of the readings
 
 
-def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit | None:
-    """None if the plausible coefficients are too many, keep changing, or do not settle."""
+def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
+    """Its log evidence is −∞ if the plausible coefficients are too many, keep changing, or do not settle."""
     w = log_weight(y.dtype)
     chosen = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0]
+    if _FULLEST * len(y) < len(chosen) < a.shape[1]:
+        chosen = np.sort(np.argsort(prior.weight[0], kind="stable")[: int(_FULLEST * len(y)) + 1])
     for _ in range(_LOOKS):
-        if 0.8 * len(y) < len(chosen) < a.shape[1]:
-            break
         columns = a.columns(chosen)
-        settled, chosen_seen, chosen_blur, residual, misfit, freedom, log_evidence = _settle(
+        settled, chosen_seen, chosen_blur, residual, freedom, log_evidence = _settle(
             columns, columns.conj().T.dot(columns), y, chosen, *prior, noise, w
         )
-        if not settled:
-            break
         posterior, mean, variance, seen, blur, gain, is_new, count = _look_at_rest(
             chosen, chosen_seen, chosen_blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
         )
+        if not settled or _FULLEST * len(y) < len(chosen) < a.shape[1]:
+            break
         if not count:
-            return Fit(posterior, mean, variance, seen, blur, misfit, freedom, log_evidence + gain)
+            return Fit(posterior, mean, variance, seen, blur, residual, freedom, log_evidence + gain)
         newcomers = np.flatnonzero(is_new)
         if count > _MOST_NEWCOMERS:  # one large error makes many columns look plausible
             newcomers = newcomers[[np.argmax(abs2(seen[newcomers]) / blur[newcomers])]]
         chosen = np.concatenate((chosen, newcomers))
-    return None
+    return Fit(posterior, mean, variance, seen, blur, residual, freedom, -np.inf)
 
 
 @kernel
@@ -54,7 +55,7 @@ def _settle(
     all_spread: Array,
     noise: float,
     w: float,
-) -> tuple[bool, Array, Array, Array, float, float, float]:
+) -> tuple[bool, Array, Array, Array, float, float]:
     """Sweeps over the chosen coefficients, whose columns are `a`, until their sites stop moving."""
     components, n = len(all_weight), len(chosen)
     weight = np.empty((components, n))
@@ -81,10 +82,7 @@ def _settle(
         site_mean, site_variance, mismatch = refine_sites(site_mean, site_variance, seen, blur, mean, variance)
         if mismatch <= SETTLED:
             break
-    misfit = 0.0
-    for value in residual:
-        misfit += abs2(value)
-    return mismatch <= SETTLED, centres, widths, residual, misfit, max(freedom, 1e-9), evidence
+    return mismatch <= SETTLED, centres, widths, residual, max(freedom, 1e-9), evidence
 
 
 @kernel

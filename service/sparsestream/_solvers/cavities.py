@@ -42,12 +42,6 @@ class Solver(ABC):
         return variance
 
 
-def with_glitches(a: Matrix) -> Matrix:
-    """A column more for each reading's own error, unless the matrix is so large that its sites must be pooled."""
-    m, n = a.shape
-    return a.with_identity if m * m * (m + n) <= _EXACT_BUDGET else a
-
-
 def cavity_solver(a: Matrix, y: Array) -> Solver:
     m, n = a.shape
     if n <= m:

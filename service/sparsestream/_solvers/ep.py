@@ -7,7 +7,7 @@ import numpy as np
 from sparsestream._compiled import abs2, kernel
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.cavities import Solver
-from sparsestream._solvers.linalg import energy, log_weight
+from sparsestream._solvers.linalg import log_weight
 from sparsestream._solvers.mixture import Fit, Mixture, marginals, moments
 
 SETTLED = 1e-3  # squared movement of the estimate, as a share of its variance
@@ -37,10 +37,10 @@ class Propagation:
         # which its site cannot show.
         readings, used = sum(len(view.residual) for view in views), float((variance / blur).sum())
         freedom = min(sum(view.freedom for view in views), max(readings - used, 0.1 * readings))
-        misfit = sum(energy(view.residual) for view in views)
+        residual = np.concatenate([view.residual for view in views])
         cost = sum(view.cost for view in views) - site_cost(site_mean, site_variance, seen, blur)
         evidence = log_evidence - w * cost
-        return Fit(weight, mean, variance, seen, blur, misfit, max(freedom, 1e-9), evidence), mismatch <= SETTLED
+        return Fit(weight, mean, variance, seen, blur, residual, max(freedom, 1e-9), evidence), mismatch <= SETTLED
 
     def _pooled(self, variance: Array) -> Array:
         return np.array([solve.pooled(view) for solve, view in zip(self._solvers, variance, strict=True)])

@@ -1,5 +1,7 @@
 """Cholesky factors of covariances that may be singular: by LAPACK, and as kernels for other kernels to call."""
 
+import math
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -49,6 +51,25 @@ def _small_whitener(covariance: Array) -> Array:
 def log_determinant(white: Array) -> float:
     """log det C, from its whitener."""
     return float(-2 * np.log(white.diagonal().real).sum())
+
+
+def log_binomial(n: int, count: float) -> float:
+    """The nats that it takes to name `count` of n things."""
+    return math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
+
+
+def ridge_fit(a: Array, y: Array, variance: Array, noise: float) -> tuple[Array, float]:
+    """The mean of independent coefficients with these variances, given y, and the degrees of freedom that it leaves.
+
+    It factors a matrix of the smaller of A's sides.
+    """
+    (m, n), deviation = a.shape, np.sqrt(variance)
+    scaled = a * deviation
+    if m <= n:
+        white = whitener(plus_diagonal(scaled @ scaled.conj().T, noise))
+        return deviation * ((white @ y) @ white.conj() @ scaled.conj()), noise * energy(white)
+    white = whitener(plus_diagonal(scaled.conj().T @ scaled, noise))
+    return deviation * ((white @ (y @ scaled.conj())) @ white.conj()), m - n + noise * energy(white)
 
 
 def plus_diagonal(matrix: Array, values: Array | float) -> Array:

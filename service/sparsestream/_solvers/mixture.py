@@ -29,10 +29,10 @@ class Fit(NamedTuple):
     cavity_mean: Array
     cavity_variance: Array
     """With `cavity_mean`, what the frame says about a coefficient without that one's own prior."""
-    misfit: float
-    """The residual's energy."""
+    residual: Array
+    """y − A c. Those of several views are joined."""
     freedom: float
-    """The degrees of freedom left in the residual: misfit / freedom estimates the noise."""
+    """The degrees of freedom left in the residual: its energy over this estimates the noise."""
     log_evidence: float
     """log p(y), up to a constant for each measurement."""
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.base import Filter, SelfTuning
-from sparsestream._filters.belief import Belief, signal_std
+from sparsestream._filters.belief import Belief, marginal_variance, signal_std
 from sparsestream._filters.problem import Variances
+from sparsestream._filters.referee.verdict import Health, review, set_aside
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
 from sparsestream._model.estimate import Estimate, Forecast
@@ -24,7 +25,6 @@ from sparsestream._operators.outliers import wild_readings
 from sparsestream._solvers.linalg import energy
 from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
-from sparsestream._tracker.warnings import Health, review, set_aside
 
 _LEAST_ENERGY = 1e-290  # of a frame that sets the scale: variances learnt from a fainter one would underflow
 
@@ -58,19 +58,17 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
         with np.errstate(all="ignore"):  # the result is checked instead
             last = None if progress.state is None else partial(setup.filter._mean, progress.state)
             measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
+            measurement, stated = _with_stated_noise(setup, measurement, frame)
             measurement, wild = _screened(setup, progress, measurement)
-            progress, residual = _filter(setup, Progress() if measurement.afresh else progress, measurement, seq, steps)
+            progress = Progress() if measurement.afresh else progress
+            progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
             progress = progress._replace(calibration=calibration, clock=clock)
             belief = _belief(setup, progress, "std" in setup.outputs)
             estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
             if len(wild):
                 estimate.warnings.append(set_aside(wild))
-            watched = setup.filter if isinstance(setup.filter, SelfTuning) and progress.state is not None else None
-            if watched and (diagnosis := watched.diagnose(progress.state, belief)):
-                doubt = setup.operator.doubt(measurement.y)
-                health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, doubt)
-                progress = progress._replace(health=health)
-                estimate.warnings.extend(warnings)
+            if isinstance(setup.filter, SelfTuning):
+                progress = _reviewed(setup, setup.filter, progress, belief, measurement, estimate)
     except SparseStreamError:
         raise
     except Exception as error:
@@ -88,7 +86,7 @@ def check(setup: Setup, progress: Progress, frame: Frame) -> None:
     if frame.calibration and setup.operator.calibration_type is not None:  # `measure` takes no reference scan
         frame = frame.model_copy(update={"calibration": None})
     with np.errstate(all="ignore"):
-        y = setup.operator.measure(frame).y
+        y = _with_stated_noise(setup, setup.operator.measure(frame), frame)[0].y
         if energy(y) == math.inf:
             raise _too_large(y)
 
@@ -106,7 +104,7 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
                 pilot_state, stated = progress.pilot_state, setup.problem.stated
                 if setup.pilot is not None and pilot_state is not None:
                     pilot_state = setup.pilot.predict(pilot_state, steps, stated)
-                state = _predicted(setup.filter, progress.state, steps, _variances(setup, pilot_state))
+                state = _predicted(setup.filter, progress.state, steps, _variances(setup, pilot_state, stated))
                 progress = progress._replace(state=state)
             belief = _belief(setup, progress)
             x, basis = _estimate(setup, progress.seq, belief, None, None).x, setup.problem.basis
@@ -127,7 +125,7 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     if progress.state is None:
         prior = _belief(setup, progress)
         return {"support": prior.support, "mean": prior.mean, "variance": prior.variance}
-    variances = _variances(setup, progress.pilot_state)
+    variances = _variances(setup, progress.pilot_state, setup.problem.stated)
     if isinstance(setup.filter, SelfTuning):
         variances = variances._completed(setup.filter.learnt(progress.state))
     model = {
@@ -138,6 +136,28 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     if step_seconds := setup.spec.model.step_seconds or progress.clock.step_seconds:
         model["step_seconds"] = step_seconds
     return setup.filter._describe(progress.state) | {"model": model}
+
+
+def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> tuple[Measurement, Variances]:
+    if frame.noise_std is None:
+        return measurement, setup.problem.stated
+    measurement, noise = setup.operator.with_noise(measurement, frame)
+    return measurement, dataclasses.replace(setup.problem.stated, noise=noise) if noise > 0 else setup.problem.stated
+
+
+def _reviewed(
+    setup: Setup, default: SelfTuning[Any], progress: Progress, belief: Belief, seen: Measurement, estimate: Estimate
+) -> Progress:
+    """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
+    if progress.state is None:
+        expected = float(marginal_variance(belief).mean())
+        estimate.metrics["expected_mse"] = expected if math.isfinite(expected) else None
+        return progress
+    diagnosis = default.diagnose(progress.state, belief)
+    health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
+    estimate.metrics["expected_mse"] = diagnosis.expected_mse
+    estimate.warnings.extend(warnings)
+    return progress._replace(health=health)
 
 
 def _screened(setup: Setup, progress: Progress, measurement: Measurement) -> tuple[Measurement, Array]:
@@ -156,7 +176,7 @@ def _screened(setup: Setup, progress: Progress, measurement: Measurement) -> tup
 
 
 def _filter(
-    setup: Setup, progress: Progress, measurement: Measurement, seq: int, steps: float
+    setup: Setup, progress: Progress, measurement: Measurement, stated: Variances, seq: int, steps: float
 ) -> tuple[Progress, float | None]:
     """Predict, and update. Also gives the prediction's relative error."""
     y = measurement.y
@@ -172,12 +192,12 @@ def _filter(
 
     pilot_state = None
     if (pilot := setup.pilot) is not None and (is_informative or progress.pilot_state is not None):
-        pilot_state = _prior(pilot, progress.pilot_state, measurement, steps, setup.problem.stated, progress.resumed)
+        pilot_state = _prior(pilot, progress.pilot_state, measurement, steps, stated, progress.resumed)
         if is_informative:
-            pilot_state = pilot.update(pilot_state, measurement, setup.problem.stated)
+            pilot_state = pilot.update(pilot_state, measurement, stated)
     if setup.pilot is not None and pilot_state is None:  # its own state was not kept, and this frame cannot start it
         return progress, None
-    variances = _variances(setup, pilot_state)
+    variances = _variances(setup, pilot_state, stated)
 
     prior = _prior(setup.filter, progress.state, measurement, steps, variances, progress.resumed)
     state = _returned("update", setup.filter.update(prior, measurement, variances)) if is_informative else prior
@@ -227,8 +247,7 @@ def _estimate(setup: Setup, seq: int, belief: Belief, truth: Array | None, resid
     return Estimate(seq, x, support, std, metrics)
 
 
-def _variances(setup: Setup, pilot_state: Any) -> Variances:
-    stated = setup.problem.stated
+def _variances(setup: Setup, pilot_state: Any, stated: Variances) -> Variances:
     return stated if setup.pilot is None or pilot_state is None else stated._completed(setup.pilot.learnt(pilot_state))
 
 

@@ -42,12 +42,13 @@ def to_plain(value: Any, shared: Matrix | None = None) -> Any:
     return {"fields": {name: to_plain(getattr(value, name), shared) for name in _fields(kind)}}
 
 
-def from_plain(data: Any, kind: Any, shared: Matrix | None = None) -> Any:
-    """Raises ValueError or TypeError if the data does not fit `kind`."""
+def from_plain(data: Any, kind: Any, shared: Matrix | None = None, records: tuple[type, ...] = ()) -> Any:
+    """Raises ValueError or TypeError if the data does not fit `kind`. `Any` stands for one of the `records`."""
     options = typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
+    inner = functools.partial(from_plain, shared=shared, records=records)
     match data:
         case list():
-            return tuple(from_plain(entry, (*typing.get_args(options[0]), Any)[0], shared) for entry in data)
+            return tuple(inner(entry, (*typing.get_args(options[0]), Any)[0]) for entry in data)
         case {"array": array}:
             return to_array(array).copy()
         case {"fortran": array}:
@@ -59,19 +60,23 @@ def from_plain(data: Any, kind: Any, shared: Matrix | None = None) -> Any:
         case {"matrix": array}:
             return shared if array is None else Matrix(to_array(array).copy())
         case {"list": list(entries)}:
-            return [from_plain(entry, (*typing.get_args(options[0]), Any)[0], shared) for entry in entries]
+            return [inner(entry, (*typing.get_args(options[0]), Any)[0]) for entry in entries]
         case {"entries": dict(entries)}:
-            return {key: from_plain(entry, Any, shared) for key, entry in entries.items()}
+            return {key: inner(entry, Any) for key, entry in entries.items()}
         case {"fields": dict(fields)}:
-            for option in options:
+            for option in records if kind is Any else options:
                 if _is_record(option) and fields.keys() <= (hints := _fields(option)).keys():
-                    return option(**{name: from_plain(entry, hints[name], shared) for name, entry in fields.items()})
+                    return option(**{name: inner(entry, hints[name]) for name, entry in fields.items()})
             raise ValueError(f"no state has the fields {', '.join(fields)}. Annotate each type that holds it")
     return data
 
 
+def state_from_plain(data: Any, algorithm: Filter[Any, Any], shared: Matrix | None = None) -> Any:
+    return from_plain(data, _state_type(type(algorithm)), shared, algorithm._records)
+
+
 @functools.cache
-def state_type(algorithm: type[Filter[Any, Any]]) -> Any:
+def _state_type(algorithm: type[Filter[Any, Any]]) -> Any:
     """What its `start` is annotated to return. Failing that, any record that its class or module holds."""
     if (annotated := typing.get_type_hints(algorithm.start).get("return")) is not None:
         return annotated

@@ -81,6 +81,7 @@ class Tracker:
         matrix: MatrixLike | None = None,
         trajectory: ArrayLike | None = None,
         calibration: bool | None = None,
+        noise_std: ArrayLike | None = None,
         truth: ArrayLike | None = None,
         support: ArrayLike | None = None,
         **unknown: Never,
@@ -98,6 +99,8 @@ class Tracker:
             trajectory: For "fourier", in place of `rows`: each sample's (ky, kx) in cycles over the field of view, of
                 shape `(*samples, 2)`.
             calibration: For "fourier" with coils and no maps: the frame is a reference scan, to learn the maps from.
+            noise_std: Of this frame's readings, in place of the session's: a number, or for "dense" and "select" one
+                for each entry of `y`.
             truth: The true signal, for the metrics alone.
             support: The true support, which only the "genie" algorithm reads.
 
@@ -110,7 +113,9 @@ class Tracker:
             (4,)
         """
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
-        frame = Frame.parse({"y": y} | fields | given(truth=truth, support=support) | unknown, "bad_frame")
+        frame = Frame.parse(
+            {"y": y} | fields | given(noise_std=noise_std, truth=truth, support=support) | unknown, "bad_frame"
+        )
         seq = self._next_seq if frame.seq is None else frame.seq
         if seq < self._next_seq:
             raise SparseStreamError("stale_frame", f"seq: expected at least {self._next_seq}, got {seq}")
@@ -129,6 +134,7 @@ class Tracker:
         rows: Iterable[ArrayLike] | None = None,
         matrix: Iterable[MatrixLike] | None = None,
         trajectory: Iterable[ArrayLike] | None = None,
+        noise_std: Iterable[ArrayLike] | None = None,
         truth: Iterable[ArrayLike] | None = None,
         support: Iterable[ArrayLike] | None = None,
         progress: bool = False,
@@ -137,7 +143,7 @@ class Tracker:
 
         Args:
             ys: The T frames' measurements, such as an array of shape (T, M).
-            seq, time, rows, matrix, trajectory, truth, support: As in `step`, but with one entry for each frame.
+            seq, time, rows, matrix, trajectory, noise_std, truth, support: As in `step`, but one for each frame.
             progress: Show a progress bar on standard error.
 
         Returns:
@@ -151,9 +157,8 @@ class Tracker:
             (2, 3)
         """
         title = self.algorithm if progress else None
-        frames = frames_of(
-            ys, title, seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, truth=truth, support=support
-        )
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, noise_std=noise_std)
+        frames = frames_of(ys, title, truth=truth, support=support, **fields)
         has_std = "std" in (self._setup.spec.outputs or self._setup.filter.outputs)
         estimates = []
         for place, frame in enumerate(frames):
@@ -186,7 +191,8 @@ class Tracker:
 
         Returns:
             `mean` of shape (N,), and whichever of `support`, `variance`, `covariance`, `particles` and `weights` the
-            filter has. After the first frame, `model` holds the standard deviations as stated or learnt.
+            filter has. After the first frame, `model` holds the standard deviations as stated or learnt. For a
+            default filter, `models` lists its rivals, the leader first: each `name`, `weight` and what it has learnt.
 
         Example:
             >>> tracker = Tracker(2, "select", model={"noise_std": 0.5})

@@ -28,6 +28,8 @@ class FrameMetrics(_Reply):
     """Σ|x − truth|² / Σ|truth|²."""
     residual: float | None
     """The relative error with which the filter predicted this frame, before using it."""
+    expected_mse: float | None = None
+    """The `mse` that a default filter expects of its own estimate. It needs no truth."""
     support_size: int | None = None
     ess: float | None = None
     """A particle filter's effective sample size."""

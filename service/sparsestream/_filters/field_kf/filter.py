@@ -79,7 +79,7 @@ class FieldKf(SelfTuning[State]):
         return 32 * h.BLOCK * experts + 12 * static + min(h.HISTORY * n, h.HISTORY_NUMBERS) + 128 * n + 8 * m
 
     def start(self, first: Measurement, variances: Variances) -> State:
-        y, _ = self._stated.readings(first)
+        y, _ = self._stated.readings(first, variances.noise)
         n, size, shape = len(y), math.sqrt(np.nanmean(y**2)), self._groups.split(y).shape
         cycle = Cycle(np.where(np.isnan(y), np.nanmedian(y), y), size)
         return State(
@@ -117,7 +117,7 @@ class FieldKf(SelfTuning[State]):
         return state._replace(nodes=nodes, experts=experts, profile=profile, step=end, offset=offset, report=None)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
-        groups, (read, stated_noise) = self._groups, self._stated.readings(measurement)
+        groups, (read, stated_noise) = self._groups, self._stated.readings(measurement, variances.noise)
         state, y, verdict = self._screened(state, read, stated_noise)
         nodes, taken = state.nodes, ~np.isnan(y)
         rows = np.flatnonzero(taken & ~(alone := verdict.jump | verdict.restart))
@@ -143,7 +143,7 @@ class FieldKf(SelfTuning[State]):
         noise = np.minimum(self._noise(state, stated_noise) / expected, 1)
         trust = np.where(alone, 1, 1 - noise)
         mean = np.where(taken, mean + trust * (y - mean), mean)
-        variance *= np.where(taken, noise * np.maximum(trust, 0.1), np.maximum(1 - noise * self._stated.has_noise, 0.1))
+        variance *= np.where(taken, noise * np.maximum(trust, 0.1), np.maximum(1 - noise * stated_noise.any(), 0.1))
 
         state = self._with_nodes(state._replace(experts=experts, static=static), nodes.after(y, mean))
         mean, variance = self._completed(state, mean, variance)
@@ -164,13 +164,14 @@ class FieldKf(SelfTuning[State]):
             mean, variance = self._completed(state, *state.blend.of(guesses, expected, state.nodes))
         return Belief(mean.view(self.problem.dtype), variance=self._stated.summed(variance))
 
-    def diagnose(self, state: State, belief: Belief) -> Diagnosis | None:
-        if not state.report:
-            return None
-        _, variance, verdict = state.report
-        junk, stuck = (np.flatnonzero(self._stated.summed(each)) for each in (verdict.junk, verdict.stuck))
-        signal = max(energy(belief.mean), energy(state.nodes.level * state.nodes.heard))  # a lull is no cause for doubt
-        return Diagnosis(float(variance.sum()), signal, set_aside=junk, stuck=stuck)
+    def diagnose(self, state: State, belief: Belief) -> Diagnosis:
+        assert belief.variance is not None
+        junk = stuck = None
+        if state.report:
+            verdict = state.report.verdict
+            junk, stuck = (np.flatnonzero(self._stated.summed(each)) for each in (verdict.junk, verdict.stuck))
+        error, n, level = float(belief.variance.sum()), len(belief.mean), belief.mean.mean().item()
+        return Diagnosis(error / n, error / n, level, energy(belief.mean - level) / n, set_aside=junk, stuck=stuck)
 
     def learnt(self, state: State) -> Variances:
         inflation, summed = state.blend.inflation(np.ones(len(state.profile))), self._stated.summed
@@ -256,7 +257,7 @@ class FieldKf(SelfTuning[State]):
 
     def _noise(self, state: State, stated: Array) -> Array:
         """Of a node's white variance, the part that is no signal. Unless it is stated, that is what most nodes show."""
-        if self._stated.has_noise:
+        if stated.any():
             return stated
         white = self._pooled(state, [state.experts[0 if state.blend.prefers_first else -1].dynamics.white])
         return np.asarray(np.minimum(white, median(white)))

@@ -20,16 +20,15 @@ class Stated:
         self._process = self._halved(problem.stated.process)
         self.nodes = self._parts * problem.size
         self.groups = Neighbourhoods(self.nodes)
-        self.has_noise = not math.isnan(problem.stated.noise)
         self.has_dynamics = not (problem.transition.is_identity and math.isnan(self._process[0]))
 
-    def readings(self, measurement: Measurement) -> tuple[Array, Array]:
+    def readings(self, measurement: Measurement, noise: float) -> tuple[Array, Array]:
         """Each node's reading or NaN, and its stated noise variance or 0. Repeats are averaged."""
         a, size = measurement.a, self._problem.size
         assert isinstance(a, Selection)
         precision = np.bincount(a.rows, a.weights**2, size)
         y = real(a.adjoint(measurement.y)) / precision.repeat(self._parts)
-        noise = self._problem.stated.noise if self.has_noise else 0
+        noise = 0 if math.isnan(noise) else noise
         return y, self._halved(noise / np.where(precision > 0, precision, 1))
 
     def scale(self, learnt: Array) -> Array:

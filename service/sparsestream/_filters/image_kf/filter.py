@@ -119,10 +119,14 @@ class ImageKf(SelfTuning[State]):
         return Belief(self._mean(state), variance=np.multiply(variance.ravel(), state.unit**2, dtype=float))
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
+        square, level = state.unit**2, state.picture.mean().item()
+        error, size = square * sum(state.pixel_error), energy(state.picture) / state.picture.size
         return Diagnosis(
-            error=sum(state.pixel_error),
-            signal=energy(state.picture) / state.picture.size,
-            noise=state.levels.noise,
+            expected_mse=error,
+            error=error,
+            level=state.unit * level,
+            spread=square * max(size - abs(level) ** 2, 0),
+            is_noise=state.levels.noise > 2 * size,
             surprise=state.surprise,
             set_aside=state.set_aside,
         )

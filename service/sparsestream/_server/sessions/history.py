@@ -11,7 +11,7 @@ from sparsestream._model.estimate import Estimate
 from sparsestream._server.store.seal import DamagedError
 
 CAPACITY = 2048
-METRICS = ("mse", "nmse", "residual", "support_size", "ess")
+METRICS = ("mse", "nmse", "residual", "support_size", "ess", "expected_mse")
 STAGES = ("queue", "compute", "total", "journal")
 COLUMNS = ("time", *METRICS, *(f"{stage}_ms" for stage in STAGES))
 BYTES = 8 * CAPACITY * (1 + len(COLUMNS))

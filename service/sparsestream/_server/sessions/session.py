@@ -271,7 +271,7 @@ def digest(frame: Frame | bytes) -> bytes:
     if isinstance(frame, bytes):
         return frame
     hashed = hashlib.sha256()
-    for name in "y", "rows", "matrix", "trajectory", "time":
+    for name in "y", "rows", "matrix", "trajectory", "time", "noise_std":
         array = getattr(frame, name)
         if is_sparse(array):
             array = np.concatenate([array.shape, array.indptr, array.indices, array.data])

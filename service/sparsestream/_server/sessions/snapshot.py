@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from sparsestream._filters.referee.verdict import Health
 from sparsestream._server.sessions.session import Answered, Result, SessionState, digest
 from sparsestream._server.store.seal import DamagedError
 from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.engine import Progress
-from sparsestream._tracker.plain import from_plain, state_type, to_plain
+from sparsestream._tracker.plain import from_plain, state_from_plain, to_plain
 from sparsestream._tracker.setup import Setup
-from sparsestream._tracker.warnings import Health
 
 
 def to_snapshot(setup: Setup, state: SessionState, frames: int) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def from_snapshot(setup: Setup, snapshot: Any) -> tuple[SessionState, int]:
     try:
         latest = from_plain(snapshot["latest"], Result)
         state, pilot_state = (
-            from_plain(snapshot[name], state_type(type(algorithm)), setup.operator.whole)
+            state_from_plain(snapshot[name], algorithm, setup.operator.whole)
             if algorithm and algorithm._revision == revision
             else None
             for name, algorithm, revision in zip(

@@ -1,4 +1,8 @@
-"""Turns a default filter's diagnosis of itself into warnings that name a likely cause, and what to try."""
+"""Turns a default filter's diagnosis of itself into warnings that name a likely cause, and what to try.
+
+An error is measured against what varies in the signal, from entry to entry and over time. So 20 °C and 293 K get the
+same verdict.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +12,9 @@ from sparsestream._model.arrays import Array
 from sparsestream._model.estimate import Notice
 
 _MEMORY = 0.6  # so that one odd frame raises no alarm
-_MOST_ERROR = 0.2  # of the signal's energy
+_SIGNAL_MEMORY = 0.98  # so that a lull does not
+_MOST_ERROR = 0.125  # of what varies in the signal
+_FEW = 4.0  # times the error of a lone coefficient. A flat or empty signal may have that much
 _MOST_SURPRISE = 6.0  # times the predicted energy of the innovation
 _WORST_SURPRISE = 20.0  # the most that one frame counts for
 _NAMED = 8  # rows in a message
@@ -25,21 +31,30 @@ class Health(NamedTuple):
     """Running means over the last few frames."""
 
     error_share: float
-    """The expected squared error, over that plus the estimate's energy."""
+    """The expected squared error, over that plus what varies in the signal."""
     log_surprise: float = 0.0
+    level: complex | None = None
+    variation: float = 0.0
+    """The energy of the estimates about that level."""
 
 
 def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | None) -> tuple[Health, list[Notice]]:
     """`kind` is the operator's, and `doubt` its own about the frame."""
-    share = diagnosis.error / (diagnosis.error + diagnosis.signal) if diagnosis.error > 0 else 0.0
+    level = diagnosis.level if health is None or health.level is None else health.level
+    variation = diagnosis.spread + abs(diagnosis.level - level) ** 2
+    usual = variation + _SIGNAL_MEMORY * (health.variation - variation) if health else variation
+    error = max(diagnosis.error - _FEW * diagnosis.resolution, 0)
+    share = error / (error + max(variation, usual)) if error > 0 else 0.0
     surprise = math.log(min(max(diagnosis.surprise, 1), _WORST_SURPRISE))
     before = health or Health(share)
     health = Health(
         error_share=share + _MEMORY * (before.error_share - share),
         log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
+        level=diagnosis.level + _SIGNAL_MEMORY * (level - diagnosis.level),
+        variation=usual,
     )
     warnings = []
-    if doubt := doubt or _doubt(health, diagnosis, kind):
+    if doubt := doubt or _doubt(health, share, diagnosis.is_noise, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
     if diagnosis.set_aside is not None and len(diagnosis.set_aside):
         warnings.append(set_aside(diagnosis.set_aside))
@@ -56,16 +71,15 @@ def set_aside(rows: Array) -> Notice:
     )
 
 
-def _doubt(health: Health, diagnosis: Diagnosis, kind: str) -> str | None:
+def _doubt(health: Health, share: float, is_noise: bool, kind: str) -> str | None:
+    """`share` is the newest frame's own `error_share`, which clears an estimate at once."""
     check = "Check that the operator, its rows and the order of y are those that the instrument uses"
     if health.log_surprise > math.log(_MOST_SURPRISE):
         return f"The predictions keep failing, by far more than the filter expects. {check}"
-    if not min(health.error_share, diagnosis.error / (diagnosis.error + diagnosis.signal or 1)) > _MOST_ERROR / 2:
-        return None
-    if diagnosis.noise > 2 * diagnosis.signal and health.error_share > _MOST_ERROR / 2:
+    if is_noise:
         return f"The frames look like noise. {check}. If they are, the signal is too faint: average for longer"
-    if health.error_share > _MOST_ERROR:
-        size = f"The expected error is {math.sqrt(health.error_share):.0%} of the signal"
+    if health.error_share > _MOST_ERROR and share > _MOST_ERROR / 2:
+        size = f"The expected error is {math.sqrt(health.error_share):.0%} of what varies in the signal"
         return f"{size}, as the measurements so far leave much of it open. {_MEASURE_MORE[kind]}"
     return None
 

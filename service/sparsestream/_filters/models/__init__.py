@@ -1,0 +1,1 @@
+"""Stated models of a signal, one to a file or folder. The referee runs them against each other."""

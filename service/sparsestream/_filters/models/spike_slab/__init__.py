@@ -1,0 +1,1 @@
+"""A sparse signal whose support lasts."""

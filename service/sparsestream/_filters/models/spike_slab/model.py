@@ -1,0 +1,265 @@
+"""A sparse signal whose coefficients switch on and off, and walk while they are on.
+
+Each coefficient carries the probability that it is on, and its mean and variance if it is. In the next frame it is
+*off*, or *stays* and takes a step, or is *born* at the usual size of a birth, or *leaps* to any size that the frame
+allows. The rates of births and deaths, their size and that of the steps are learnt.
+
+Expectation propagation fits this mixture to y = A c + v, and takes the coefficients to be independent afterwards. Most
+frames need it only on the coefficients that are on.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsestream._compiled import abs2, kernel
+from sparsestream._filters.belief import Belief
+from sparsestream._filters.models.base import Account, Model, Readings, Window
+from sparsestream._filters.models.spike_slab.discovery import FAINTEST, discover
+from sparsestream._filters.models.spike_slab.step_sizes import StepSizes
+from sparsestream._model.arrays import Array
+from sparsestream._operators.linear import Matrix
+from sparsestream._solvers.active_set import fit_active_set
+from sparsestream._solvers.cavities import cavity_solver
+from sparsestream._solvers.ep import Propagation
+from sparsestream._solvers.linalg import energy, log_binomial, log_weight
+from sparsestream._solvers.mixture import Fit, Mixture
+
+OFF, STAYS, BORN, LEAPS = range(4)
+
+# Set on simulated streams.
+_LEAST_BIRTHS = 0.05  # in a frame
+_LEAST_DEATH_RATE = 1e-3
+_LEAP_SHARE = 0.02  # of births, which may be of any size
+_LEAP_RATE = 1e-4  # for a coefficient that is on
+_UNSEEN = 1.15  # births and deaths for each one seen, as some are too small to see when they happen
+_SLOWEST_RATE = 0.1  # at which those are learnt
+_SWEEPS = 12  # of a refit. Each factors an M×M covariance
+_SETTLING = 16  # frames, after which one in three is enough to keep the step sizes up to date
+_NEGLIGIBLE = 1e-3  # probability
+
+
+class State(NamedTuple):
+    inclusion: Array
+    """The probability that each coefficient is on."""
+    mean: Array
+    variance: Array
+    """With `mean`, a coefficient's if it is on. It leaves out the steps taken since the last update."""
+    steps: StepSizes
+    amplitude: float
+    """The energy that a coefficient puts into a frame at its birth."""
+    confusion: Array | None = None
+    """The variance that comes of like columns, between which the fit has had to choose."""
+    drift: float = 0.0
+    """The number of steps since the last update."""
+    births: float = 0.5
+    """Expected in a frame."""
+    death_rate: float = 0.01
+    frames: int = 0
+
+
+class SpikeSlab(Model[State]):
+    name = "spike-and-slab"
+    handicap = 3.0
+    can_refit = True
+
+    def start(self, window: Window, mean: Array | None) -> tuple[State, float]:
+        """On the support of a given mean, or else on one that a search finds."""
+        first, stated = window[0], self.problem.stated
+        if mean is not None and mean.any():
+            loudness = np.abs(mean) ** 2 / first.unit
+            inclusion = (loudness > 1e-4 * loudness.max()).astype(float)
+            amplitude = energy(first.y) / inclusion.sum()
+            variance = np.where(np.isnan(stated.initial), amplitude * first.unit / 100, stated.initial)
+            noise = first.power / 100 if math.isnan(first.stated_noise) else first.stated_noise
+        else:
+            # Under a matrix F the support moves, so the frames do not share one.
+            inclusion, amplitude, noise = discover(
+                window[:1] if self.problem.transition.is_matrix else window, stated.initial
+            )
+            variance = amplitude * first.unit if mean is None or math.isnan(stated.initial[0]) else stated.initial
+            mean = np.zeros(len(inclusion), first.y.dtype)
+        steps = StepSizes.unknown(first.unit, amplitude)
+        if self.problem.has_stated_steps:
+            steps = steps._replace(variance=stated.process)
+        return State(inclusion, mean, variance, steps, amplitude), noise
+
+    def predict(self, state: State, steps: float) -> State:
+        transition, on = self.problem.transition, state.inclusion
+        drift = state.drift + transition.drift(steps)
+        if transition.is_identity:
+            return state._replace(drift=drift)
+        if not transition.is_matrix:
+            variance = transition.move_variance(state.variance, steps)
+            return state._replace(mean=transition.move(state.mean, steps), variance=variance, drift=drift)
+        # A matrix mixes the coefficients: each is on if one that feeds it was.
+        feeds = np.abs(transition.power(steps)) ** 2
+        now_on = np.clip(feeds @ on / np.maximum(feeds.max(axis=1), 1e-300), 1e-12, 1)
+        mean = transition.move(on * state.mean, steps) / now_on
+        marginal = feeds @ (on * (state.variance + (1 - on) * np.abs(state.mean) ** 2))
+        variance = np.maximum(marginal / now_on - (1 - now_on) * np.abs(mean) ** 2, feeds @ (on * state.variance))
+        return state._replace(inclusion=now_on, mean=mean, variance=variance, drift=drift)
+
+    def update(self, state: State, readings: Readings, noise: float) -> Account:
+        fit = fit_active_set(self._prior(state, state.births, readings, noise), readings.a, readings.y, noise)
+        if fit.log_evidence == -math.inf:
+            return Account.of_fit(state, fit.residual, fit.freedom, noise, fit.log_evidence)
+        return self._account(state, fit, readings, noise, state.frames < _SETTLING or state.frames % 3 == 0)
+
+    def refit(self, state: State, readings: Readings, noise: float) -> Account:
+        """Fits every coefficient, and learns this frame's number of births as it goes."""
+        noise = max(noise, 1e-10 * max(energy(readings.y), state.amplitude))  # or it would sweep rounding errors
+        prior = self._prior(state, max(state.births, 1.0), readings, noise)
+        propagation = Propagation([cavity_solver(readings.a, readings.y)], prior)
+        for _ in range(_SWEEPS):
+            fit, settled = propagation.sweep(prior, noise)
+            if settled:
+                break
+            prior = self._prior(state, (state.births + float(fit.weight[BORN:].sum())) / 2, readings, noise)
+        return self._account(state, fit.of_view(0), readings, noise, True)
+
+    def evidence_alone(self, state: State, readings: Readings, noise: float) -> float:
+        """Of the support that it holds, as a search of one frame may not find that again."""
+        y, on = readings.y, np.flatnonzero(state.inclusion > 0.5)
+        columns = readings.a.columns(on) * np.sqrt(readings.unit[on])
+        size = float(np.mean(np.abs(state.mean[on]) ** 2 / readings.unit[on])) if len(on) else 0.0
+        noise = max(noise, 1e-12 * size)
+        fit = cavity_solver(Matrix(columns), y)(np.zeros(len(on), y.dtype), np.full(len(on), size + noise), noise)
+        return -log_weight(y.dtype) * fit.cost - log_binomial(len(state.mean), len(on))
+
+    def belief(self, state: State) -> Belief:
+        mean, variance = _summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
+        variance = variance if state.confusion is None else variance + state.confusion
+        return Belief(mean, (state.inclusion > 0.5).nonzero()[0], variance)
+
+    def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
+        return state.steps.variance, state.amplitude * unit
+
+    def learnt(self, state: State) -> dict[str, Any]:
+        return {"support_size": float(state.inclusion.sum()), "births": state.births, "death_rate": state.death_rate}
+
+    def _prior(self, state: State, births: float, readings: Readings, noise: float) -> Mixture:
+        frames = max(state.drift, 1.0)
+        amplitude = max(state.amplitude, FAINTEST * noise)  # births too small to see could teach of no larger ones
+        return Mixture(
+            *_mixture(
+                state.inclusion,
+                state.mean,
+                state.variance + state.drift * state.steps.variance,
+                self.problem.stated.initial,
+                readings.unit,
+                amplitude,
+                max(energy(readings.y), amplitude),
+                min(frames * births / len(state.inclusion), 0.5),
+                frames * state.death_rate,
+                0.0 if self.problem.has_stated_steps else _LEAP_RATE,
+                self.problem.sign,
+            )
+        )
+
+    def _account(self, state: State, fit: Fit, readings: Readings, noise: float, learns_steps: bool) -> Account:
+        a, unit, steps = readings.a, readings.unit, state.steps
+        inclusion, mean, variance, births, birth_energy, deaths = _turnover(
+            state.inclusion, fit.weight, fit.mean, fit.variance, unit
+        )
+        if learns_steps and state.drift and not self.problem.has_stated_steps:
+            moved, blur = fit.cavity_mean - state.mean, state.variance + fit.cavity_variance
+            steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, state.drift, unit)
+        confusion = None
+        if a.has_like_columns:
+            on = np.flatnonzero(inclusion > 0.5)
+            confusion = a.confusion(on, np.abs(mean[on]) ** 2 * a.column_energy[on], noise) / a.column_gain
+        amplitude = max(state.amplitude, FAINTEST * noise)
+        posterior = State(inclusion, mean, variance, steps, amplitude, confusion, frames=state.frames + 1)
+        if state.frames:  # the first frame's coefficients were there before it
+            rate, counted = max(1 / state.frames, _SLOWEST_RATE), _UNSEEN / max(state.drift, 1.0)
+            size = (birth_energy + 0.1 * amplitude) / (births + 0.1)
+            posterior = posterior._replace(
+                amplitude=amplitude * (size / amplitude) ** min(2 * rate * births, 0.7),
+                births=state.births + rate * (max(counted * births, _LEAST_BIRTHS) - state.births),
+                death_rate=state.death_rate + rate * (max(counted * deaths, _LEAST_DEATH_RATE) - state.death_rate),
+            )
+        return Account.of_fit(posterior, fit.residual, fit.freedom, noise, fit.log_evidence)
+
+
+@kernel
+def _if_on(off: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """From a coefficient's moments to the probability that it is on, and its moments if it is."""
+    on, on_mean, on_variance = np.empty_like(off), np.empty_like(mean), np.empty_like(variance)
+    for i in range(len(off)):
+        on[i] = max(1 - off[i], 1e-12)
+        on_mean[i] = mean[i] * (1 / on[i])
+        on_variance[i] = max(variance[i] / on[i] - off[i] * abs2(on_mean[i]), 0.0)
+    return on, on_mean, on_variance
+
+
+@kernel
+def _mixture(
+    on: Array,
+    mean: Array,
+    variance: Array,
+    stated: Array,
+    unit: Array,
+    amplitude: float,
+    widest: float,
+    birth: float,
+    death: float,
+    leap: float,
+    sign: float,
+) -> tuple[Array, Array, Array]:
+    """The coefficients' prior. With a `sign`, births are half-normal."""
+    n = len(on)
+    weight, centre, spread = np.empty((4, n)), np.zeros((4, 1, n), mean.dtype), np.zeros((4, 1, n))
+    frail = np.empty(n)  # the coefficients that die are mostly those near zero
+    count = at_risk = 0.0
+    for i in range(n):
+        frail[i] = 1
+        if on[i] > _NEGLIGIBLE:
+            frail[i] = np.exp(-min(abs2(mean[i]) / (3 * variance[i] + 1e-30 * widest * unit[i]), 50.0))
+        count += on[i]
+        at_risk += on[i] * frail[i]
+    hazard = death * count / (at_risk + 0.5)
+    for i in range(n):
+        dies = min(hazard * frail[i] + _LEAST_DEATH_RATE / 2, 0.6)
+        born = (1 - on[i]) * birth
+        weight[OFF, i] = (1 - on[i]) * (1 - birth) + on[i] * dies
+        weight[STAYS, i] = on[i] * (1 - dies) * (1 - leap)
+        weight[BORN, i] = born * (1 - _LEAP_SHARE)
+        weight[LEAPS, i] = born * _LEAP_SHARE + on[i] * (1 - dies) * leap
+        centre[STAYS, 0, i] = mean[i]
+        spread[STAYS, 0, i] = variance[i]
+        spread[LEAPS, 0, i] = widest * unit[i]
+        spread[BORN, 0, i] = amplitude * unit[i] if np.isnan(stated[i]) else stated[i]
+        if sign:
+            centre[BORN, 0, i] = sign * np.sqrt(2 / np.pi * spread[BORN, 0, i])
+            spread[BORN, 0, i] *= 1 - 2 / np.pi
+    return weight, centre, spread
+
+
+@kernel
+def _turnover(
+    was: Array, weight: Array, mean: Array, variance: Array, unit: Array
+) -> tuple[Array, Array, Array, float, float, float]:
+    """`_if_on`, and then the number of births, their energy, and the share that died."""
+    n = len(was)
+    on, mean, variance = _if_on(weight[OFF], mean, variance)
+    births = birth_energy = deaths = count = 0.0
+    for i in range(n):
+        born = max(on[i] - weight[STAYS, i], 0.0)
+        births += born
+        birth_energy += born * (abs2(mean[i]) + variance[i]) / unit[i]
+        deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
+        count += was[i]
+    return on, mean, variance, births, birth_energy, deaths / (count + 1)
+
+
+@kernel
+def _summary(on: Array, mean: Array, variance: Array, step: Array, drift: float) -> tuple[Array, Array]:
+    """A coefficient that is all but off is exactly 0, or one in small units would drown the others."""
+    shown = np.empty_like(mean)
+    spread = np.empty_like(variance)
+    for i in range(len(on)):
+        shown[i] = on[i] * mean[i] * (on[i] > _NEGLIGIBLE)
+        spread[i] = on[i] * (variance[i] + drift * step[i] + (1 - on[i]) * abs2(mean[i]))
+    return shown, spread

@@ -1,0 +1,106 @@
+"""Makes a frame's noise white, as the models assume: rows differ in their level, and some only repeat others."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from sparsestream._compiled import abs2, kernel
+from sparsestream._model.arrays import Array
+from sparsestream._operators.linear import Matrix
+from sparsestream._solvers.linalg import energy
+
+_MEMORY = 0.98  # of a channel's own residuals
+_QUIETEST = 0.1  # of the median channel's variance
+_HEAVIEST = 20.0  # the most that one squared residual counts for, over its variance
+_FEWEST = 8  # channels, and readings of each, from which levels are told
+_CLIFF = 1e-3, 1e-6  # of a row's norm. Rows that add less than the second, when all others add the first, are dependent
+_COPIED = 1e-3  # of the readings' size: how closely those of dependent rows follow, if they were worked out too
+
+
+class Channels(NamedTuple):
+    """Each row's noise variance over the common one, learnt from fading sums of its residuals."""
+
+    counts: Array = np.zeros(0)
+    energy: Array = np.zeros(0)
+    weights: Array | None = None
+    """What evens them out. None while they differ by no more than chance."""
+    frames: int = 0
+
+    def weights_of(self, rows: Array) -> Array | None:
+        if self.weights is None:
+            return None
+        return np.asarray(np.append(self.weights, 1)[np.minimum(rows, len(self.weights))])
+
+    def after(self, rows: Array, residual: Array, variance: Array, set_aside: Array) -> "Channels":
+        """New weights cost a new matrix, so they are rare."""
+        if len(set_aside):
+            rows, wild = np.r_[rows, set_aside], np.ones(len(set_aside))
+            residual, variance = np.r_[residual, _HEAVIEST * wild], np.r_[variance, wild]
+        levels = _EVEN if self.weights is None else self.weights**-2
+        counts, squares = _summed(self.counts, self.energy, levels, rows, residual, variance)
+        is_due = self.frames % (8 if self.frames < 64 else 32) == 7
+        return Channels(counts, squares, _weights(counts, squares) if is_due else self.weights, self.frames + 1)
+
+
+_EVEN = np.ones(0)
+
+
+def _weights(counts: Array, squares: Array) -> Array | None:
+    """Empirical Bayes, on the logarithms of the levels."""
+    known = counts > _FEWEST / 2
+    if np.count_nonzero(known) < _FEWEST:
+        return None
+    logs, chance = np.log(squares[known] / counts[known] + 1e-12), 2.5 / counts[known]
+    logs -= np.median(logs)
+    if (spread := float(np.mean(logs**2 - chance))) <= max(chance.mean(), 0.1):
+        return None
+    weights = np.ones(len(counts))
+    weights[known] = np.maximum(np.exp(logs * spread / (spread + chance)), _QUIETEST) ** -0.5
+    return weights
+
+
+@kernel
+def _summed(
+    counts: Array, squares: Array, levels: Array, rows: Array, residual: Array, variance: Array
+) -> tuple[Array, Array]:
+    size = len(counts)
+    for row in rows:
+        size = max(size, row + 1)
+    new_counts, new_squares = np.zeros(size), np.zeros(size)
+    for row in range(len(counts)):
+        new_counts[row], new_squares[row] = counts[row], squares[row]
+    for i in range(len(rows)):
+        row = rows[i]
+        level = levels[row] if row < len(levels) else 1.0
+        new_counts[row] = _MEMORY * new_counts[row] + 1
+        new_squares[row] = _MEMORY * new_squares[row] + level * min(abs2(residual[i]) / variance[i], _HEAVIEST)
+    return new_counts, new_squares
+
+
+def original_rows(a: Matrix, y: Array) -> Array | None:
+    """The rows that are left without those whose readings were worked out from others. None if there are no such.
+
+    A repeated, interpolated or zero row adds no noise of its own. A model that fitted all the other readings exactly
+    would predict those exactly too, and so seem to prove that there is no noise at all.
+    """
+    dependence = a.derived("dependence", lambda: _dependence(a.matrix))
+    if dependence is None:
+        return None
+    independent, dependent, mixing = dependence
+    is_copied = np.abs(y[dependent] - mixing @ y[independent]) ** 2 <= _COPIED**2 * energy(y) / len(y)
+    return np.sort(np.r_[independent, dependent[~is_copied]]) if is_copied.mean() > 0.5 else None
+
+
+def _dependence(matrix: Array) -> tuple[Array, Array, Array] | None:
+    """The independent rows, the dependent ones, and the matrix that makes the second of the first.
+
+    None too where the rows span the signal, which must then leave some dependent, or fade out by degrees, as a blur's do.
+    """
+    upper, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True, check_finite=False)
+    norms = np.linalg.norm(matrix, axis=1)[order[: min(matrix.shape)]]
+    added = np.abs(upper.diagonal()) / (norms + 1e-300)
+    rank = int(np.count_nonzero(added > _CLIFF[1]))
+    if rank in (0, len(added)) or added[:rank].min() < _CLIFF[0]:
+        return None
+    return order[:rank], order[rank:], scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:]).T

@@ -1,0 +1,69 @@
+"""The noise's variance, learnt from a model's residuals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._compiled import abs2, kernel
+from sparsestream._filters.models.base import QUIETEST, Account
+from sparsestream._model.arrays import Array
+
+_FASTEST = 0.05  # the share of the estimate that a frame renews
+_SPAN = 200  # readings, if that makes it slower
+_PLAINLY_LESS = 5.0  # deviations below the estimate. An average falls slowly, so such a frame starts a new one
+
+
+class Misfit(NamedTuple):
+    """What a fit leaves of a frame."""
+
+    energy: float
+    freedom: float
+    """The energy over this estimates the noise."""
+    worst: float
+    """The largest squared residual, over its variance."""
+
+    @classmethod
+    def of(cls, account: Account, noise: float) -> "Misfit":
+        return cls(*_sums(account.residual, account.variance, noise))
+
+
+class Noise(NamedTuple):
+    variance: float
+    freedom: float
+    """How many residuals it rests on. Infinite if the variance was stated."""
+
+    def after(self, misfit: Misfit, power: float, count: int) -> "Noise":
+        """For a frame of `count` readings with the mean square `power`."""
+        if self.freedom == math.inf or power == 0:
+            return self
+        kept = (1 - min(_FASTEST, count / _SPAN)) * self.freedom
+        if self.excess(misfit) < -_PLAINLY_LESS:
+            kept = min(kept, misfit.energy / self.variance)
+        variance = (kept * self.variance + misfit.energy) / (kept + misfit.freedom)
+        return Noise(max(variance, QUIETEST * power), kept + misfit.freedom)
+
+    def excess(self, misfit: Misfit) -> float:
+        """By how many standard deviations a misfit is larger than this noise explains."""
+        ratio = max(misfit.energy / misfit.freedom / self.variance, 1e-300)
+        deviance = max(ratio - 1 - math.log(ratio), 0.0) / (1 / misfit.freedom + 1 / max(self.freedom, 1e-9))
+        return math.copysign(math.sqrt(deviance), ratio - 1)
+
+
+def robust_variance(squares: Array, is_complex: bool = False) -> float:
+    """The mean of the squares of Gaussian numbers, from their median, which a few wild ones do not move."""
+    middle = float(np.partition(squares, len(squares) // 2)[len(squares) // 2])
+    return middle / (math.log(2) if is_complex else 0.455)  # the medians of χ²/2 with 2 degrees, and of χ² with 1
+
+
+@kernel
+def _sums(residual: Array, variance: Array, noise: float) -> tuple[float, float, float]:
+    """A fit's own residual is the left-out one, times the noise's share of that one's variance."""
+    energy = worst = 0.0
+    freedom = 1e-12
+    for i in range(len(residual)):
+        share = noise / variance[i]
+        energy += share * share * abs2(residual[i])
+        freedom += share
+        worst = max(worst, abs2(residual[i]) / variance[i])
+    return energy, freedom, worst

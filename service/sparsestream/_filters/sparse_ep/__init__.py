@@ -1,1 +1,0 @@
-"""`sparse-ep`, the default for dense measurements. Start reading at `filter`."""
