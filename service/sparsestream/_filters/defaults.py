@@ -3,10 +3,13 @@
 from typing import Any
 
 from sparsestream._filters.base import Params
-from sparsestream._filters.models import fresh_support, gaussian_process, shared
+from sparsestream._filters.models import fresh_support, moving_support, shared
 from sparsestream._filters.models.base import Model
 from sparsestream._filters.models.fresh_support import FreshSupport
-from sparsestream._filters.models.gaussian_process import COSINES, LONGEST_EXACT, GaussianProcess
+from sparsestream._filters.models.gaussian_process import model as gaussian_process
+from sparsestream._filters.models.gaussian_process.kernels import COSINES, LONGEST_EXACT
+from sparsestream._filters.models.gaussian_process.model import GaussianProcess
+from sparsestream._filters.models.moving_support import MovingSupport
 from sparsestream._filters.models.scale_mixture import model as scale_mixture
 from sparsestream._filters.models.scale_mixture.model import TALLEST, ScaleMixture
 from sparsestream._filters.models.shared import WithGain, WithOffset
@@ -26,6 +29,7 @@ class SparseEp(Referee):
         scale_mixture.State,
         gaussian_process.State,
         fresh_support.State,
+        moving_support.State,
         shared.OffsetState,
         shared.GainState,
     )
@@ -42,6 +46,7 @@ class SparseEp(Referee):
             sparse,
             smooth,
             ScaleMixture(self.problem),
+            MovingSupport(self.problem),
             FreshSupport(self.problem),
             WithOffset(sparse),
             SparsePlusSmooth(self.problem, SpikeSlab),

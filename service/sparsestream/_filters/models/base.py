@@ -30,6 +30,8 @@ class Readings(NamedTuple):
     """The variance of v, or NaN."""
     steps: float
     """Since the frame before."""
+    is_repeat: bool
+    """Whether that had the same matrix."""
 
     @property
     def power(self) -> float:

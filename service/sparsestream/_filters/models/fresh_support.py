@@ -25,6 +25,7 @@ _WEIGHT = 1.5  # κ
 _LIVE = 0.5  # a coefficient that ends above this is on
 _DEAD = 1e-3  # and one that falls below this leaves the iteration
 _ITERATIONS = 16
+_GUIDED_ITERATIONS = 6
 _FIRST_NOISE = 0.01  # of the readings' power
 _MOST_PRODUCTS = 2e8  # multiplications in an iteration
 
@@ -50,19 +51,23 @@ class FreshSupport(Model[State]):
         readings, nothing = window[0], np.zeros(self.problem.size)
         noise = readings.stated_noise
         if math.isnan(noise):
-            noise = self._focuss(readings, _FIRST_NOISE * readings.power + 1e-290, learns_noise=True)[1]
+            noise = self._focuss(readings, _FIRST_NOISE * readings.power + 1e-290, None, learns_noise=True)[1]
         return State(nothing.astype(readings.y.dtype), nothing, nothing), noise
 
     def predict(self, state: State, steps: float) -> State:
         return state._replace(is_stale=True)
 
     def update(self, state: State, readings: Readings, noise: float) -> Account:
+        return self.fitted(readings, noise, None)
+
+    def fitted(self, readings: Readings, noise: float, guess: Array | None) -> Account:
+        """`guess` is of each coefficient's magnitude, for unit columns."""
         a, y, n = readings.a, readings.y, self.problem.size
-        values, _ = self._focuss(readings, noise)
+        values, _ = self._focuss(readings, noise, guess)
         on = np.flatnonzero(np.abs(values) > _LIVE * math.sqrt(noise))
         squares = np.abs(values[on]) ** 2 + noise
         fit = Narrow(a.with_unit_columns.columns(on), y)(np.zeros(len(on), y.dtype), squares, noise)
-        log_evidence = -log_weight(y.dtype) * fit.cost - log_binomial(n, len(on)) + _SLACK * len(on)
+        log_evidence = -log_weight(y.dtype) * fit.cost - log_binomial(n, len(on))
         variance = np.full(n, noise / n)
         variance[on] = 1 / (1 / fit.variance + 1 / squares)
         mean = np.zeros_like(values)
@@ -88,12 +93,14 @@ class FreshSupport(Model[State]):
     def learnt(self, state: State) -> dict[str, Any]:
         return {"support_size": int(np.count_nonzero(state.mean))}
 
-    def _focuss(self, readings: Readings, noise: float, learns_noise: bool = False) -> tuple[Array, float]:
+    def _focuss(
+        self, readings: Readings, noise: float, guess: Array | None, learns_noise: bool = False
+    ) -> tuple[Array, float]:
         """The coefficients of the unit columns, and the noise."""
         a, y, sign = readings.a.with_unit_columns, readings.y, self.problem.sign
-        size = np.abs(a.adjoint(y)) / 8 + 0.1 * math.sqrt(noise)
+        size = (np.abs(a.adjoint(y)) / 8 if guess is None else guess) + 0.1 * math.sqrt(noise)
         values = np.zeros(len(size), y.dtype)
-        for iteration in range(_ITERATIONS * (1 + learns_noise)):
+        for iteration in range(_ITERATIONS * (1 + learns_noise) if guess is None else _GUIDED_ITERATIONS):
             live = np.flatnonzero(size > _DEAD * math.sqrt(noise))
             variance = size[live] ** (2 - _POWER) * noise ** (_POWER / 2) / _WEIGHT
             values = np.zeros_like(values)
@@ -103,6 +110,3 @@ class FreshSupport(Model[State]):
                 seen = energy(y - a.forward(values)) / max(freedom, 1e-9)
                 noise = max(min(seen, 2 * noise), noise / 2, QUIETEST * readings.power)
         return values, noise
-
-
-_SLACK = 0.0

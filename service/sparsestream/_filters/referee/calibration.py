@@ -9,6 +9,8 @@ _FASTEST = 0.2  # the share of the sums that a frame renews
 _SPAN = 100  # readings, if that makes it slower
 _HEAVIEST = 1e4  # the most that a frame's misfit counts for, over what was expected
 DOUBT = 3.0  # standard deviations of an excess that are put down to chance
+MOST_ECHO = 0.9
+ECHO_WEIGHT = 2.0
 _FOUND = 20.0  # nats over white noise
 _AS_QUIET = 4.0  # times the noise at which a signal was last found
 
@@ -18,6 +20,8 @@ class Calibration(NamedTuple):
     """A fading sum of the leader's misfits, in multiples of the noise that it assumed."""
     freedom: float = 0.0
     """What that sum should be."""
+    echo: float = 0.0
+    """A running mean of the correlation between one frame's residuals and the next's."""
     surprise: float = 1.0
     """The newest frame's own ratio of the two."""
     lead: float = 0.0
@@ -32,6 +36,12 @@ class Calibration(NamedTuple):
         """For the variances: by how much the errors have plainly been larger than they said."""
         return max(self.misfit / (self.freedom + DOUBT * math.sqrt(2 * self.freedom) + 1), 1)
 
+    @property
+    def lasting_noise(self) -> float:
+        """The variance of noise that repeats from frame to frame, and so never averages out, over that of the rest."""
+        echo = min(self.echo, MOST_ECHO) * (self.echo > DOUBT / math.sqrt(self.freedom + 1))
+        return ECHO_WEIGHT * echo / (1 - echo)
+
     def after(self, turn: Turn, noise: float, lead: float) -> "Calibration":
         """`lead` is this frame's evidence over that of white noise."""
         kept, freedom = 1 - min(_FASTEST, len(turn.readings.y) / _SPAN), turn.misfit.freedom
@@ -42,6 +52,7 @@ class Calibration(NamedTuple):
         return Calibration(
             kept * self.misfit + misfit,
             kept * self.freedom + freedom,
+            kept * self.echo + (1 - kept) * turn.echo,
             surprise,
             lead,
             proven,

@@ -19,9 +19,11 @@ from sparsestream._solvers.linalg import log_weight
 # Evidence is in nats.
 _FASTEST = 0.3  # the share of the fading sum that a frame renews
 _SPAN = 100  # readings, if that makes it slower
+REPEATED = 3.0  # under one matrix the saving counts as often as the fading sum holds frames
 UNTRIED = 10.0  # what a newcomer is taken to have lost over the frames before its start
 FAR_BEHIND = 12.0  # a rival this far behind the leader rests
 PROBATION = 100.0  # and a newcomer, which has yet to learn, may be this much further
+_YOUNG = 0.5  # a newcomer with more youth than this has seen too little to be compared with its own kind
 _REPLAYED = 3  # frames through which a newcomer catches up, or more if they are small
 _FIRST_FREEDOM = 0.1  # of a frame's readings: the weight of the noise that a model starts with
 
@@ -32,15 +34,19 @@ class Rival(NamedTuple):
     state: Any
     noise: Noise
     saving: float
-    """The evidence of a frame with no past, over that of white noise, less the model's handicap."""
+    """The evidence of a frame with no past, over that of white noise."""
     record: float
     """The fading sum of its evidence, less that of the best rival in each frame."""
+    standing: float = 0.0
+    """What its saving counts for, less the model's handicap."""
     youth: float = 1.0
     """Fades as the record does."""
+    residual: Array | None = None
+    """Its last, to tell if the noise repeats itself."""
 
     @property
     def score(self) -> float:
-        return self.saving + self.record
+        return self.standing + self.record
 
     def after(self, turn: Turn, best: float) -> "Rival":
         readings = turn.readings
@@ -48,7 +54,13 @@ class Rival(NamedTuple):
         learnt = turn.noise.after(turn.misfit, readings.power, len(readings.y))
         noise = learnt if learnt.freedom < math.inf else self.noise
         record = kept * self.record + turn.log_evidence - best
-        return Rival(self.model, turn.account.state, noise, self.saving, record, kept * self.youth)
+        return Rival(
+            self.model, turn.account.state, noise, self.saving, record, self.standing, kept * self.youth, turn.residual
+        )
+
+    def turn(self, model: Model[Any], prior: Any, readings: Readings) -> Turn:
+        turn = take_turn(model, prior, readings, self.noise_of(readings))
+        return turn.with_echo(readings, self.residual if readings.is_repeat else None)
 
     def noise_of(self, readings: Readings) -> Noise:
         return self.noise if math.isnan(readings.stated_noise) else Noise(readings.stated_noise, math.inf)
@@ -99,7 +111,7 @@ def caught_up(place: int, model: Model[Any], past: tuple[Past, ...], readings: R
     replayed = (*past, Past(readings, best))[-max(_REPLAYED, _SPAN // len(readings.y)) :]
     for count, (frame, log_evidence) in enumerate(replayed):
         prior = model.predict(rival.state, frame.steps) if count and frame.steps else rival.state
-        turn = take_turn(model, prior, frame, rival.noise_of(frame))
+        turn = rival.turn(model, prior, frame)
         rival = rival.after(turn, log_evidence if count else turn.log_evidence)  # the first had no past to go by
     return rival, turn
 
@@ -113,17 +125,20 @@ def appraised(model: Model[Any], entry: Entry, readings: Readings, is_alone: boo
     elif alone is None:
         prior, noise = model.start((turn.readings,), None)
         alone = model.update(prior, turn.readings, noise).log_evidence
-    saving = alone - turn.cost - white_evidence(readings) - model.handicap
-    return rival._replace(saving=saving if math.isfinite(saving + turn.log_evidence) else -math.inf), turn
+    saving = alone - turn.wild_cost - white_evidence(readings)
+    standing = (REPEATED if readings.is_repeat else 1) * saving - model.handicap
+    return rival._replace(
+        saving=saving, standing=standing if math.isfinite(standing + turn.log_evidence) else -math.inf
+    ), turn
 
 
 def ranked(entries: list[Entry]) -> list[Entry]:
     """The better of each model's, if it is worth running on. The leader comes first."""
     entries = sorted((each for each in entries if math.isfinite(each[0].score)), key=lambda each: -each[0].score)
-    kept: dict[int, Entry] = {}
+    kept: dict[tuple[int, bool], Entry] = {}
     for rival, turn in entries:
         if entries[0][0].score - rival.score < FAR_BEHIND + PROBATION * rival.youth:
-            kept.setdefault(rival.model, (rival, turn))
+            kept.setdefault((rival.model, rival.youth > _YOUNG), (rival, turn))
     return list(kept.values())
 
 

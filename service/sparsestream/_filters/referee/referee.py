@@ -16,14 +16,13 @@ from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.base import SelfTuning
 from sparsestream._filters.belief import Belief, marginal_variance, widened
 from sparsestream._filters.diagnosis import Diagnosis
-from sparsestream._filters.models.base import Model, Readings
+from sparsestream._filters.models.base import Model, Readings, is_same
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.referee import contest
 from sparsestream._filters.referee.calibration import Calibration
 from sparsestream._filters.referee.channels import Channels, original_rows
 from sparsestream._filters.referee.contest import Entry, Past, Rival
 from sparsestream._filters.referee.rota import Rota
-from sparsestream._filters.referee.turn import take_turn
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
@@ -33,7 +32,8 @@ from sparsestream._solvers.linalg import energy, log_weight
 OPENERS = 3  # models that start in one frame, which bounds its time
 _WINDOW = 7  # past frames that a newcomer may look at
 _MOST_NUMBERS = 2**22  # in their matrices, other than the newest frame's
-_APPRAISAL = 8  # frames between fresh looks at the rivals' savings
+_LONE_APPRAISAL = 16
+_APPRAISAL = 4  # frames between fresh looks at the rivals' savings
 SHOCK = 10.0  # nats by which a frame must fall short of half the leader's saving
 CUT = 5.0  # nats by which a fresh start must then beat the past
 _CALM = 1.0  # a leader that saves less than this for each reading, in the logarithm of a variance, has trouble
@@ -79,7 +79,7 @@ class Referee(SelfTuning[State]):
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
         readings = self._readings(state, measurement, variances.noise)
         turns = [
-            (rival, take_turn(model, rival.state, readings, rival.noise_of(readings)))
+            (rival, rival.turn(model, rival.state, readings))
             for rival in state.rivals
             if (model := self.models[rival.model]).suits(readings)
         ]
@@ -92,18 +92,19 @@ class Referee(SelfTuning[State]):
         elif not entries:
             raise FloatingPointError("no model explains the frame")
         elif readings.y.any():
-            rota = rota.later(_is_calm(entries[0]))
+            rota = rota.later(entries[0][0].saving, _is_calm(entries[0]))
             if (place := rota.next) is not None:
                 entries, behind = self._with_newcomer(entries, place, past, readings, best)
                 rota = rota.after_start(place, behind)
-            elif len(entries) > 1 and state.updates % _APPRAISAL == 0:
+            elif state.updates % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
                 entries = self._appraised(entries, readings)
 
         leader, turn = entries[0]
         channels, account, set_aside = state.channels, turn.account, _NO_ROWS
         residual, variance = account.residual, account.variance
-        if len(turn.readings.y) < len(readings.y):
-            is_wild = ~np.isin(readings.rows, turn.readings.rows)
+        if turn.kept is not None:
+            is_wild = np.ones(len(readings.y), bool)
+            is_wild[turn.kept] = False
             predicted = self.models[leader.model].expected(leader.state, readings.a, readings.weights)
             set_aside, readings = readings.rows[is_wild], readings._replace(y=np.where(is_wild, predicted, readings.y))
         if math.isnan(readings.stated_noise):
@@ -115,7 +116,7 @@ class Referee(SelfTuning[State]):
             rota=rota,
             channels=channels,
             calibration=state.calibration.after(turn, leader.noise.variance, best - contest.white_evidence(readings)),
-            past=_remembered(past, Past(readings, best + turn.cost)) if readings.y.any() else (),
+            past=_remembered(past, Past(readings, best + turn.wild_cost)) if readings.y.any() else (),
             updates=state.updates + 1,
             set_aside=set_aside,
         )
@@ -130,6 +131,10 @@ class Referee(SelfTuning[State]):
         if len(state.rivals) > 1 and (weights := contest.weights_of(state.rivals))[1] > _NEGLIGIBLE:
             others = (self.models[each.model].belief(each.state) for each in state.rivals[1:])
             belief = _blend([belief, *others], weights)
+        if lasting := state.calibration.lasting_noise:
+            variance = np.zeros(len(state.unit)) if belief.variance is None else belief.variance.copy()
+            variance[belief.support] += lasting * leader.noise.variance * state.unit[belief.support]
+            belief = belief._replace(variance=variance)
         return belief if state.calibration.factor == 1 else widened(belief, state.calibration.factor)
 
     def learnt(self, state: State) -> Variances:
@@ -178,17 +183,22 @@ class Referee(SelfTuning[State]):
         if len(wild):  # cut down to a size that is still plainly wrong, but no longer swamps the others' digits
             y = y.copy()
             y[wild] *= limit / np.abs(y[wild])
-        if not (state.past and a is state.past[-1].readings.a):  # a running mean of the columns' energies
-            unit = 1 / (1 / unit + (1 / self._unit(a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN))
-        readings = Readings(a, y, rows, weights, unit, stated_noise, state.steps)
-        return readings if (original := original_rows(a, y)) is None else readings.only(original)
+        readings = Readings(a, y, rows, weights, unit, stated_noise, state.steps, is_repeat=True)
+        if (original := original_rows(a, y)) is not None:
+            readings = readings.only(original)
+        if state.past and is_same(readings.a, state.past[-1].readings.a):
+            return readings
+        gain = 1 / unit + (1 / self._unit(readings.a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN)  # a running mean
+        return readings._replace(unit=1 / gain, is_repeat=False)
 
     def _fresh_start(self, entries: list[Entry], best: float, readings: Readings, given: Array | None) -> list[Entry]:
         """The openers, if the frame is a shock and they explain it better with no past. Otherwise none."""
         if entries:
             leader, turn = entries[0]
             is_shock = not turn.is_routine and (
-                turn.is_surprise or turn.cost > 0 or best < contest.white_evidence(readings) + leader.saving / 2 - SHOCK
+                turn.is_surprise
+                or turn.is_louder
+                or best < contest.white_evidence(readings) + leader.saving / 2 - SHOCK
             )
             if not (is_shock and readings.y.any()) or self.problem.has_stated_steps:
                 return []

@@ -11,12 +11,15 @@ import numpy as np
 
 from sparsestream._filters.models.base import Account, Model, Readings
 from sparsestream._filters.referee.noise import Misfit, Noise, robust_variance
-from sparsestream._solvers.linalg import log_weight
+from sparsestream._model.arrays import Array
+from sparsestream._solvers.linalg import energy, log_weight
 
 SURPRISE = 3.5  # standard deviations of the misfit
 WILD = 4.5  # standard deviations of one reading
 WILD_COST = 6.0  # nats: about one reading in 400 is expected to be wild
 LOUDER_COST = 5.0  # nats
+ECHO_COST = 3.0  # nats
+_FEWEST_TO_ECHO = 8  # readings
 _MOST_WILD = 0.05  # of a frame's readings, and one more. Beyond that it is the signal that has changed
 _ROUNDS = 3  # of setting aside, as a gross error hides smaller ones
 
@@ -28,17 +31,44 @@ class Turn(NamedTuple):
     noise: Noise
     """As the account assumed it."""
     misfit: Misfit
-    cost: float = 0.0
-    """The nats that its explanation takes."""
+    kept: Array | None = None
+    """Their places, unless they are all."""
+    wild_cost: float = 0.0
+    """The nats that it takes to describe the others."""
     is_routine: bool = True
+    is_louder: bool = False
+    residual: Array | None = None
+    """Of every reading, and 0 for those set aside."""
+    echo: float = 0.0
+    """Its correlation with that of the frame before."""
 
     @classmethod
-    def of(cls, account: Account, readings: Readings, noise: Noise, cost: float = 0.0) -> "Turn":
-        return cls(account, readings, noise, Misfit.of(account, noise.variance), cost)
+    def of(cls, account: Account, readings: Readings, noise: Noise) -> "Turn":
+        return cls(account, readings, noise, Misfit.of(account, noise.variance))
 
     @property
     def log_evidence(self) -> float:
-        return self.account.log_evidence - self.cost if math.isfinite(self.account.log_evidence) else -math.inf
+        """Noise that repeats itself, as a converter's rounding does, is no less predictable for being called noise.
+
+        With no credit for that, a model would gain by fitting it with coefficients that are not there.
+        """
+        if not math.isfinite(self.account.log_evidence):
+            return -math.inf
+        log_evidence = self.account.log_evidence - self.wild_cost - LOUDER_COST * self.is_louder
+        if self.echo > 0:
+            credit = -log_weight(self.readings.y.dtype) * self.misfit.freedom * math.log1p(-(self.echo**2))
+            log_evidence += max(credit - ECHO_COST, 0)
+        return log_evidence
+
+    def with_echo(self, readings: Readings, last: Array | None) -> "Turn":
+        residual = self.account.residual
+        if self.kept is not None:
+            residual = np.zeros_like(readings.y)
+            residual[self.kept] = self.account.residual
+        echo = 0.0
+        if last is not None and len(last) >= _FEWEST_TO_ECHO:
+            echo = min(np.vdot(last, residual).real / math.sqrt(energy(last) * energy(residual) + 1e-300), 0.999)
+        return self._replace(residual=residual, echo=echo)
 
     @property
     def is_surprise(self) -> bool:
@@ -61,7 +91,9 @@ def take_turn(model: Model[Any], prior: Any, readings: Readings, noise: Noise) -
     seen = plain.misfit.energy / plain.misfit.freedom
     if noise.freedom < math.inf and noise.variance < seen < math.inf:
         account = model.update(prior, plain.readings, seen)
-        turns.append(Turn.of(account, plain.readings, Noise(seen, 1.0), plain.cost + LOUDER_COST))
+        turns.append(
+            plain._replace(account=account, noise=Noise(seen, 1.0), misfit=Misfit.of(account, seen), is_louder=True)
+        )
     return max(turns, key=lambda turn: turn.log_evidence)._replace(is_routine=False)
 
 
@@ -81,8 +113,8 @@ def screened(fit: Callable[[Readings], tuple[Account, Noise]], readings: Reading
         kept = kept[~is_wild]
         if not is_wild.any() or len(readings.y) - len(kept) > 1 + _MOST_WILD * len(readings.y):
             break
-        cost = turn.cost + float(np.sum(WILD_COST + log_weight(readings.y.dtype) * np.log(squares[is_wild])))
+        cost = turn.wild_cost + float(np.sum(WILD_COST + log_weight(readings.y.dtype) * np.log(squares[is_wild])))
         account, noise = fit(some := readings.only(kept))
-        turn = Turn.of(account, some, noise, cost)
+        turn = Turn.of(account, some, noise)._replace(kept=kept, wild_cost=cost)
         best = max(best, turn, key=lambda each: each.log_evidence)
     return best

@@ -1,0 +1,1 @@
+"""A signal that is smooth, or simply not sparse."""

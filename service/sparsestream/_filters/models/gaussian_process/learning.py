@@ -1,0 +1,129 @@
+"""Learns a Gaussian process's scales: from one frame by MacKay's fixed point, and over time by the prediction error."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._filters.models.base import QUIETEST, Readings
+from sparsestream._model.arrays import Array
+from sparsestream._solvers.linalg import energy, log_weight, whitener
+
+# Set on simulated streams.
+_FIRST_ITERATIONS = 20
+_FIRST_NOISE = 0.01  # of the readings' power, from where those iterations start
+_INDIFFERENCE = 0.1  # degrees of freedom. A kernel that has fewer shrinks no further, and stays in the error bars
+_FAINTEST = 1e-7  # of the largest scale
+_FIRST_STEP = 0.01  # a step's variance over the signal's
+_SHARED_DOUBT, _OWN_DOUBT = 9.0, 2.0  # the first variances of the steps' log scales: of all together, and of each
+_REVERSION_DOUBT = 0.01
+_NOISE_DOUBT = 4.0
+_DRIFT = 2e-3  # the share of those variances that comes back in a frame
+_LONGEST_STRIDE = 1.5  # of a log scale in a frame
+_FASTEST_REVERSION = 3.0
+
+
+def first_scales(grams: Array, shares: Array, error: Array, outside: Array, readings: Readings) -> tuple[Array, float]:
+    """The likeliest scales and noise for one frame. What it leaves open stays in the proportions of `shares`."""
+    size = max(energy(error), QUIETEST * energy(readings.y), 1e-290)
+    is_stated, spare = not math.isnan(readings.stated_noise), len(readings.y) - len(error)
+    noise = readings.stated_noise if is_stated else _FIRST_NOISE * size / len(readings.y)
+    scales = shares * size / (shares @ np.trace(grams, axis1=1, axis2=2).real + 1e-300)
+    identity = np.eye(len(error))
+    for _ in range(_FIRST_ITERATIONS):
+        scales, misfit, freedom = mackay_step(scales, grams, noise * identity, error)
+        if not is_stated:
+            misfit, freedom = noise**2 * misfit + energy(outside), noise * freedom + spare
+            noise = max((misfit + _INDIFFERENCE * noise) / (freedom + _INDIFFERENCE), QUIETEST * readings.power)
+    return scales, noise
+
+
+def mackay_step(scales: Array, grams: Array, rest: Array, error: Array) -> tuple[Array, float, float]:
+    """One step towards the likeliest scales s, for an error of covariance C = rest + Σ s_j G_j.
+
+    Also gives |C⁻¹ e|² and the trace of C⁻¹, which do the same for the noise.
+    """
+    white = whitener(rest + np.tensordot(scales, grams, 1))
+    precision = white.conj().T @ white
+    weighted = precision @ error
+    fitted = scales * ((grams @ weighted) @ weighted.conj()).real
+    freedom = scales * (grams.reshape(len(grams), -1) @ precision.conj().ravel()).real
+    scales = scales * (fitted + _INDIFFERENCE) / (freedom + _INDIFFERENCE)
+    return np.maximum(scales, _FAINTEST * scales.max()), energy(weighted), float(np.trace(precision).real)
+
+
+class Whitened(NamedTuple):
+    """A frame, with each row divided by the root of the innovation's covariance."""
+
+    innovation: Array  # (R,)
+    a: Array  # (R, K)
+    cross: Array  # (R, K): A P
+    grams: Array  # (J, R, R): each A K_j Aᴴ
+    pushes: Array  # (J, K): each K_j Aᴴ e, by which a step of that kernel would move the mean
+    noise: Array  # (R, R): the noise's share of the innovation's covariance, or 0 if that was stated
+    spare: int  # readings that a tall matrix leaves to the noise alone
+
+
+class Dynamics(NamedTuple):
+    """φ and ρ, learnt by the recursive prediction error method (Ljung and Söderström).
+
+    The covariance's derivative by φ_j is taken as K_j times the frames that the filter remembers. The referee learns
+    σ², but it has a place here too, as one frame can hardly tell more noise from larger steps.
+    """
+
+    scales: Array  # (J,): φ
+    reversion: float
+    """−log ρ"""
+    doubt: Array  # (J + 2, J + 2): the covariance of log φ, the reversion and log σ²
+    sensitivity: Array  # (J + 1, K): the mean's derivative by log φ and the reversion, for one remembered frame
+    frames: int = 0
+
+    @classmethod
+    def untaught(cls, initial: Array, mean: Array) -> "Dynamics":
+        sensitivity = np.zeros((len(initial) + 1, len(mean)), mean.dtype)
+        return cls(_FIRST_STEP * initial, 0.0, _first_doubt(len(initial)), sensitivity)
+
+    def moved(self, steps: float, departure: Array) -> "Dynamics":
+        """`departure` is the mean's from its level."""
+        sensitivity = self.sensitivity.copy()
+        sensitivity[-1] -= steps * departure
+        return self._replace(sensitivity=math.exp(-self.reversion * steps) * sensitivity)
+
+    def after(self, frame: Whitened, steps: float) -> "Dynamics":
+        """One step of Gauss and Newton, as a Kalman filter on the parameters would take it."""
+        e, frames, w = frame.innovation, self.frames + 1, log_weight(frame.innovation.dtype)
+        grams = (steps * self.scales)[:, None, None] * frame.grams
+        renewed = float(np.trace(grams.sum(axis=0)).real) / (np.vdot(frame.a, frame.cross).real + 1e-300)
+        memory = max(1 / (2 * renewed + 3 / frames), 1)
+
+        # The derivatives of the innovation's mean and covariance, by each parameter.
+        shifts = np.vstack([self.sensitivity @ frame.a.T, np.zeros(len(e))])
+        shifts[:-2] *= memory
+        spreads = np.concatenate([memory * grams, [0 * frame.noise, frame.noise]]).reshape(len(shifts), -1)
+        gradient = w * (2 * shifts @ e.conj() + spreads @ (np.outer(e.conj(), e) - np.eye(len(e))).ravel()).real
+        information = w * (2 * shifts @ shifts.conj().T + spreads @ spreads.conj().T).real
+        information[-1, -1] += w * frame.spare
+
+        first = _first_doubt(len(grams))
+        doubt = self.doubt + _DRIFT * (first - self.doubt)
+        doubt = np.linalg.solve(np.eye(len(doubt)) + doubt @ information, doubt)
+        stride = doubt @ gradient
+        stride /= max(np.abs(stride).max() / _LONGEST_STRIDE, 1)
+        scales = self.scales * np.exp(stride[:-2])
+
+        sensitivity = self.sensitivity.copy()
+        sensitivity[:-1] += (steps * self.scales)[:, None] * frame.pushes
+        sensitivity -= sensitivity @ frame.a.T @ frame.cross.conj()
+        return Dynamics(
+            scales=np.maximum(scales, max(_FAINTEST * scales.max(), 1e-300)),
+            reversion=min(max(self.reversion + float(stride[-2]), 0.0), _FASTEST_REVERSION),
+            doubt=(doubt + doubt.T) / 2 + np.outer(stride, stride),  # while they move, they are not yet known
+            sensitivity=sensitivity,
+            frames=frames,
+        )
+
+
+def _first_doubt(kernels: int) -> Array:
+    doubt = np.diag([_OWN_DOUBT] * kernels + [_REVERSION_DOUBT, _NOISE_DOUBT])
+    doubt[:-2, :-2] += _SHARED_DOUBT
+    return doubt
