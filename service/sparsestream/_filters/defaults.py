@@ -50,6 +50,7 @@ class SparseEp(Referee):
             FreshSupport(self.problem),
             WithOffset(sparse),
             SparsePlusSmooth(self.problem, SpikeSlab),
+            SparsePlusSmooth(self.problem, MovingSupport),
             WithOffset(smooth),
             WithGain(smooth),
         ]

@@ -17,14 +17,16 @@ _PLAUSIBLE = 0.1
 _SWEEPS, _LOOKS = 8, 4
 _MOST_NEWCOMERS = 3
 _FULLEST = 0.8  # of the readings
+_FEW = 16  # coefficients, which may all be on
 
 
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
     """Its log evidence is −∞ if the plausible coefficients are too many, keep changing, or do not settle."""
     w = log_weight(y.dtype)
     chosen = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0]
-    if _FULLEST * len(y) < len(chosen) < a.shape[1]:
-        chosen = np.sort(np.argsort(prior.weight[0], kind="stable")[: int(_FULLEST * len(y)) + 1])
+    most = a.shape[1] if a.shape[1] <= max(len(y), _FEW) else int(_FULLEST * len(y))
+    if len(chosen) > most:  # it will fail, but the likeliest still show which readings are wild
+        chosen = np.sort(np.argsort(prior.weight[0], kind="stable")[: most + 1])
     for _ in range(_LOOKS):
         columns = a.columns(chosen)
         settled, chosen_seen, chosen_blur, residual, freedom, log_evidence = _settle(
@@ -33,7 +35,7 @@ def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
         posterior, mean, variance, seen, blur, gain, is_new, count = _look_at_rest(
             chosen, chosen_seen, chosen_blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
         )
-        if not settled or _FULLEST * len(y) < len(chosen) < a.shape[1]:
+        if not settled or len(chosen) > most:
             break
         if not count:
             return Fit(posterior, mean, variance, seen, blur, residual, freedom, log_evidence + gain)

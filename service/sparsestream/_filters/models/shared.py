@@ -11,7 +11,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import LinearMap, Matrix
 from sparsestream._solvers.linalg import energy, log_weight
 
-_HANDICAP = 10.0  # nats: a flat signal or a step can often pass for either, and is then the likelier cause
+_HANDICAP = 15.0  # nats: a flat signal or a step can often pass for either, and is then the likelier cause
 _FEWEST = 3  # readings in a frame, of which the shared unknown takes up one
 _FIRST_SWING = 0.1  # the deviation of the gain's step, until some are seen
 _SWING_MEMORY = 0.9

@@ -20,7 +20,7 @@ from sparsestream._operators.linear import Matrix
 
 _COSINES = 16  # for each axis of the signal
 _SHORTEST = 32  # entries. In a shorter signal, a background cannot be told from a few peaks
-_HANDICAP = 10.0  # nats: with no background it only repeats the sparse model
+_HANDICAP = 15.0  # nats: with no background it only repeats the sparse model
 
 
 class SparsePlusSmooth(Model[Any]):
@@ -42,7 +42,8 @@ class SparsePlusSmooth(Model[Any]):
 
     def suits(self, readings: Readings) -> bool:
         problem = self.problem
-        return problem.basis.is_identity and problem.size >= _SHORTEST and not problem.has_stated_dynamics
+        is_free = problem.basis.is_identity and problem.size >= _SHORTEST and not problem.has_stated_dynamics
+        return is_free and self._inner.suits(self._joint(readings))
 
     def start(self, window: Window, mean: Array | None) -> tuple[Any, float]:
         return self._inner.start(tuple(map(self._joint, window)), None)
@@ -81,7 +82,7 @@ class SparsePlusSmooth(Model[Any]):
 
     def _joint(self, readings: Readings) -> Readings:
         matrix = readings.a.matrix
-        a = readings.a.derived(self.name, lambda: Matrix(np.hstack([matrix, matrix @ self._cosines.T])))
+        a = readings.a.derived("plus smooth", lambda: Matrix(np.hstack([matrix, matrix @ self._cosines.T])))
         return readings._replace(a=a, unit=self._joint_unit(readings.unit))
 
     @functools.cached_property

@@ -10,7 +10,7 @@ _SPAN = 100  # readings, if that makes it slower
 _HEAVIEST = 1e4  # the most that a frame's misfit counts for, over what was expected
 DOUBT = 3.0  # standard deviations of an excess that are put down to chance
 MOST_ECHO = 0.9
-ECHO_WEIGHT = 2.0
+ECHO_WEIGHT = 4.0
 _FOUND = 20.0  # nats over white noise
 _AS_QUIET = 4.0  # times the noise at which a signal was last found
 

@@ -36,7 +36,7 @@ class Rival(NamedTuple):
     saving: float
     """The evidence of a frame with no past, over that of white noise."""
     record: float
-    """The fading sum of its evidence, less that of the best rival in each frame."""
+    """The fading sum of its evidence, less the leader's."""
     standing: float = 0.0
     """What its saving counts for, less the model's handicap."""
     youth: float = 1.0
@@ -70,7 +70,7 @@ class Past(NamedTuple):
     readings: Readings
     """With what was predicted in place of those that were set aside."""
     log_evidence: float
-    """The best that any rival had."""
+    """The leader's."""
 
 
 Entry = tuple[Rival, Turn]
@@ -126,9 +126,9 @@ def appraised(model: Model[Any], entry: Entry, readings: Readings, is_alone: boo
         prior, noise = model.start((turn.readings,), None)
         alone = model.update(prior, turn.readings, noise).log_evidence
     saving = alone - turn.wild_cost - white_evidence(readings)
-    standing = (REPEATED if readings.is_repeat else 1) * saving - model.handicap
+    standing = (REPEATED if readings.is_repeat else 1) * max(saving, 0) - model.handicap
     return rival._replace(
-        saving=saving, standing=standing if math.isfinite(standing + turn.log_evidence) else -math.inf
+        saving=saving, standing=standing if math.isfinite(saving + turn.log_evidence) else -math.inf
     ), turn
 
 
@@ -137,8 +137,10 @@ def ranked(entries: list[Entry]) -> list[Entry]:
     entries = sorted((each for each in entries if math.isfinite(each[0].score)), key=lambda each: -each[0].score)
     kept: dict[tuple[int, bool], Entry] = {}
     for rival, turn in entries:
-        if entries[0][0].score - rival.score < FAR_BEHIND + PROBATION * rival.youth:
-            kept.setdefault((rival.model, rival.youth > _YOUNG), (rival, turn))
+        leader = entries[0][0]
+        if leader.score - rival.score < FAR_BEHIND + PROBATION * rival.youth:
+            level = rival._replace(record=rival.record - leader.record) if leader.record else rival
+            kept.setdefault((rival.model, rival.youth > _YOUNG), (level, turn))
     return list(kept.values())
 
 

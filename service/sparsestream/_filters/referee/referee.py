@@ -36,7 +36,7 @@ _LONE_APPRAISAL = 16
 _APPRAISAL = 4  # frames between fresh looks at the rivals' savings
 SHOCK = 10.0  # nats by which a frame must fall short of half the leader's saving
 CUT = 5.0  # nats by which a fresh start must then beat the past
-_CALM = 1.0  # a leader that saves less than this for each reading, in the logarithm of a variance, has trouble
+_CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 _UNIT_SPAN = 64  # frames
 _NEGLIGIBLE = 1e-4  # a weight
 _NO_ROWS = np.empty(0, np.intp)
@@ -70,7 +70,7 @@ class Referee(SelfTuning[State]):
     def start(self, first: Measurement, variances: Variances) -> State:
         is_given = self.problem.has_initial_mean or not math.isnan(variances.initial[0])
         given = self.problem.initial_mean if is_given else None
-        return State((), given, self._unit(_as_matrix(first)), Rota.of(len(self.models)))
+        return State((), given, self._unit(_as_matrix(first)), Rota.of(len(self.models), OPENERS))
 
     def predict(self, state: State, steps: float, variances: Variances) -> State:
         rivals = tuple(each._replace(state=self.models[each.model].predict(each.state, steps)) for each in state.rivals)
@@ -83,19 +83,21 @@ class Referee(SelfTuning[State]):
             for rival in state.rivals
             if (model := self.models[rival.model]).suits(readings)
         ]
-        best = max((turn.log_evidence for _, turn in turns), default=-math.inf)
+        best = next((turn.log_evidence for _, turn in turns if turn.log_evidence > -math.inf), -math.inf)
         entries = contest.ranked([(rival.after(turn, best), turn) for rival, turn in turns])
         past, rota = state.past, state.rota
-        if fresh := self._fresh_start(entries, best, readings, state.given):
-            entries, past, rota = fresh, (), Rota.of(len(self.models))
-            best = entries[0][1].log_evidence
+        if fresh := self._fresh_start(entries, readings, state.given):
+            entries, past, rota = fresh, (), Rota.of(len(self.models), OPENERS)
         elif not entries:
             raise FloatingPointError("no model explains the frame")
         elif readings.y.any():
-            rota = rota.later(entries[0][0].saving, _is_calm(entries[0]))
+            leader, turn = entries[0]
+            convincing = _CONVINCING * log_weight(readings.y.dtype) * len(readings.y)
+            rota = rota.later(leader.saving, turn.is_routine, leader.saving > convincing)
             if (place := rota.next) is not None:
-                entries, behind = self._with_newcomer(entries, place, past, readings, best)
+                entries, behind = self._with_newcomer(entries, place, past, readings)
                 rota = rota.after_start(place, behind)
+                rota = rota if entries[0][0].model == leader.model else rota.after_fall(leader.model)
             elif state.updates % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
                 entries = self._appraised(entries, readings)
 
@@ -115,8 +117,10 @@ class Referee(SelfTuning[State]):
             unit=readings.unit,
             rota=rota,
             channels=channels,
-            calibration=state.calibration.after(turn, leader.noise.variance, best - contest.white_evidence(readings)),
-            past=_remembered(past, Past(readings, best + turn.wild_cost)) if readings.y.any() else (),
+            calibration=state.calibration.after(
+                turn, leader.noise.variance, turn.log_evidence - contest.white_evidence(readings)
+            ),
+            past=_remembered(past, Past(readings, turn.log_evidence + turn.wild_cost)) if readings.y.any() else (),
             updates=state.updates + 1,
             set_aside=set_aside,
         )
@@ -191,8 +195,9 @@ class Referee(SelfTuning[State]):
         gain = 1 / unit + (1 / self._unit(readings.a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN)  # a running mean
         return readings._replace(unit=1 / gain, is_repeat=False)
 
-    def _fresh_start(self, entries: list[Entry], best: float, readings: Readings, given: Array | None) -> list[Entry]:
+    def _fresh_start(self, entries: list[Entry], readings: Readings, given: Array | None) -> list[Entry]:
         """The openers, if the frame is a shock and they explain it better with no past. Otherwise none."""
+        best = max((turn.log_evidence for _, turn in entries), default=-math.inf)
         if entries:
             leader, turn = entries[0]
             is_shock = not turn.is_routine and (
@@ -208,16 +213,19 @@ class Referee(SelfTuning[State]):
         return fresh if is_better else []
 
     def _with_newcomer(
-        self, entries: list[Entry], place: int, past: tuple[Past, ...], readings: Readings, best: float
+        self, entries: list[Entry], place: int, past: tuple[Past, ...], readings: Readings
     ) -> tuple[list[Entry], float]:
         """Also gives how far the newcomer is behind the leader."""
         model = self.models[place]
         if not (model.suits(readings) and all(model.suits(each.readings) for each in past)):
             return entries, math.inf
-        newcomer = contest.appraised(model, contest.caught_up(place, model, past, readings, best), readings)
-        entries = contest.ranked([*self._appraised(entries, readings), newcomer])
-        behind = entries[0][0].score - newcomer[0].score
-        return entries, behind if math.isfinite(behind) else math.inf
+        entries = self._appraised(entries, readings)
+        leader, turn = entries[0]
+        newcomer = contest.appraised(
+            model, contest.caught_up(place, model, past, readings, turn.log_evidence), readings
+        )
+        behind = leader.score - newcomer[0].score
+        return contest.ranked([*entries, newcomer]), max(behind, 0) if math.isfinite(behind) else math.inf
 
     def _appraised(self, entries: list[Entry], readings: Readings) -> list[Entry]:
         return (
@@ -242,11 +250,6 @@ def _as_matrix(measurement: Measurement) -> Matrix:
 
 def _weights(measurement: Measurement) -> Array:
     return np.ones(len(measurement.y)) if measurement.weights is None else measurement.weights
-
-
-def _is_calm(entry: Entry) -> bool:
-    rival, turn = entry
-    return turn.is_routine and rival.saving > _CALM * log_weight(turn.readings.y.dtype) * len(turn.readings.y)
 
 
 def _remembered(past: tuple[Past, ...], newest: Past) -> tuple[Past, ...]:

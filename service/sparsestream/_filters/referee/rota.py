@@ -1,14 +1,15 @@
 """When each model is next started afresh: a resting one to see if it now does better, a running one as it may be stuck.
 
-Waits double, so a settled stream pays for next to nothing but its leader.
+All are tried early in a stream, one in a frame. Each wait is then twice the last, and the rota's time passes slowly
+while the leader does well. So a settled stream pays for next to nothing but its leader.
 """
 
 from typing import NamedTuple
 
-LONGEST_WAIT = 128.0  # frames
-CALM = 1 / 16  # how fast time passes while the leader has no trouble
+LONGEST_WAIT = 128.0
 _DETERRENT = 25.0  # nats behind the leader, for each of which a wait is as long again
-_HOLDING = 0.9  # of the leader's best saving
+_STEADY, _CONVINCING = 1 / 4, 1 / 32  # the time that a frame with no surprise counts for. Any other counts for 1
+_HOLDING = 0.75  # of the leader's best saving of late. With less it may be going stale, though nothing surprises it
 _MEMORY = 0.995  # of that best
 
 
@@ -16,26 +17,37 @@ class Rota(NamedTuple):
     due: tuple[float, ...]
     waits: tuple[float, ...]
     time: float = 0.0
-    saving: float = 0.0
-    """The leader's best of late."""
+    best_saving: float = 0.0
 
     @classmethod
-    def of(cls, models: int) -> "Rota":
-        return cls((1.0,) * models, (1.0,) * models)
+    def of(cls, models: int, opened: int) -> "Rota":
+        """The first model is due again at once, and the others that have just `opened` only after all the rest."""
+        return cls(tuple(float(models * (0 < each < opened)) for each in range(models)), (1.0,) * models)
 
-    def later(self, saving: float, is_calm: bool) -> "Rota":
-        """A leader whose saving has fallen may be going stale, though nothing has surprised it."""
-        is_calm &= saving > _HOLDING * self.saving
-        return Rota(self.due, self.waits, self.time + (CALM if is_calm else 1), max(saving, _MEMORY * self.saving))
+    def later(self, saving: float, is_routine: bool, is_convincing: bool) -> "Rota":
+        """After a frame in which the leader had this saving."""
+        pace = 1.0
+        if is_routine and not is_convincing:
+            pace = _STEADY
+        elif is_routine and saving > _HOLDING * self.best_saving:
+            pace = _CONVINCING
+        return Rota(self.due, self.waits, self.time + pace, max(saving, _MEMORY * self.best_saving))
 
     @property
     def next(self) -> int | None:
-        """The model whose time has come, if any has."""
-        return self.due.index(soonest) if (soonest := min(self.due)) <= self.time else None
+        """The first model whose time has come, if any has."""
+        return None if min(self.due) > self.time else [due <= self.time for due in self.due].index(True)
 
     def after_start(self, model: int, behind: float) -> "Rota":
         """`behind` is by how many nats the newcomer trails the leader."""
+        wait = min(2 * self.waits[model], LONGEST_WAIT)
+        return self._with(model, min(wait * (1 + behind / _DETERRENT), LONGEST_WAIT), wait)
+
+    def after_fall(self, model: int) -> "Rota":
+        """A leader that a newcomer has beaten may only have been stuck, so it gets a fresh start too."""
+        return self._with(model, 0.0, self.waits[model])
+
+    def _with(self, model: int, delay: float, wait: float) -> "Rota":
         due, waits = list(self.due), list(self.waits)
-        waits[model] = min(2 * waits[model], LONGEST_WAIT)
-        due[model] = self.time + min(waits[model] * (1 + behind / _DETERRENT), LONGEST_WAIT)
+        due[model], waits[model] = self.time + delay, wait
         return self._replace(due=tuple(due), waits=tuple(waits))

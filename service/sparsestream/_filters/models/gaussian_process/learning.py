@@ -19,6 +19,8 @@ _SHARED_DOUBT, _OWN_DOUBT = 9.0, 2.0  # the first variances of the steps' log sc
 _REVERSION_DOUBT = 0.01
 _NOISE_DOUBT = 4.0
 _DRIFT = 2e-3  # the share of those variances that comes back in a frame
+_UNSEEN = 0.1  # steps that have renewed less of the covariance since the start have no gradient to grow back by
+_REVIVAL = 0.05  # so their log scales rise by this in a frame
 _LONGEST_STRIDE = 1.5  # of a log scale in a frame
 _FASTEST_REVERSION = 3.0
 
@@ -109,7 +111,7 @@ class Dynamics(NamedTuple):
         doubt = np.linalg.solve(np.eye(len(doubt)) + doubt @ information, doubt)
         stride = doubt @ gradient
         stride /= max(np.abs(stride).max() / _LONGEST_STRIDE, 1)
-        scales = self.scales * np.exp(stride[:-2])
+        scales = self.scales * np.exp(stride[:-2] + _REVIVAL * (renewed * frames < _UNSEEN))
 
         sensitivity = self.sensitivity.copy()
         sensitivity[:-1] += (steps * self.scales)[:, None] * frame.pushes
