@@ -1,16 +1,11 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import fft
 
 from sparsestream import Tracker
-from sparsestream._filters.sparse_ep import hyperparameters
-from sparsestream._filters.sparse_ep.description import overfit
-from sparsestream._filters.sparse_ep.frames import Frame
-from sparsestream._filters.sparse_ep.noise import Noise
-from sparsestream._operators.linear import Matrix
+from sparsestream._filters.models.scale_mixture import model as scale_mixture
 from support import measured, normal, walk
 
 
@@ -68,7 +63,7 @@ def test_a_compressible_signal_is_tracked_far_better_than_by_the_lasso():
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("noise", [0, 0.003])
 def test_one_matrix_used_again_does_not_narrow_the_error_bars_of_a_still_signal(is_complex, noise, monkeypatch):
-    monkeypatch.setattr(hyperparameters, "HEAD", 24)
+    monkeypatch.setattr(scale_mixture, "HEAD", 24)
     spectrum = normal(np.random.default_rng(0), 256, is_complex) / np.arange(1, 257)
     case = measured(np.tile(fft.idct(spectrum, norm="ortho"), (20, 1)), 48, noise, basis="dct")
     run = case.tracker(outputs=["x", "std"]).run([frame["y"] for frame in case.frames])
@@ -83,13 +78,12 @@ def test_a_still_compressible_signal_is_not_given_over_to_a_support_that_happens
     assert errors.mean() < 1.25 * errors[0]
 
 
-@pytest.mark.parametrize(("process", "is_overfitted"), [(0, True), (1, False)])
-def test_a_crowded_support_is_borne_out_only_if_the_signal_moves(process, is_overfitted):
-    case = walk(n=256, m=20, s=14, steps=8, noise=0.1, process=process)
-    a = Matrix(case.operator["matrix"])
-    track = SimpleNamespace(inclusion=case.truth[0] != 0, noise=Noise(0.01, 1), proven_noise=np.inf)
-    window = tuple(Frame(a, frame["y"], 1, reweighting=np.ones(1)) for frame in case.frames)
-    assert (overfit(track, window) > 0) == is_overfitted
+@pytest.mark.parametrize(("process", "is_vouched_for"), [(0, False), (1, True)])
+def test_a_crowded_support_is_borne_out_only_if_the_signal_moves(process, is_vouched_for):
+    case = walk(n=128, m=24, s=13, steps=40, noise=0.1, process=process)
+    run = case.tracker().run([frame["y"] for frame in case.frames], truth=case.truth)
+    assert {not each for each in run.warnings[30:]} == {is_vouched_for}
+    assert (run.metrics["nmse"][30:].mean() < 0.01) == is_vouched_for
 
 
 @pytest.mark.parametrize("is_given", [True, False], ids=["given", "grown by degrees"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 
-WarningCode = Literal["unreliable", "readings_set_aside", "stuck_sensor"]
+WarningCode = Literal["unreliable", "degraded", "readings_set_aside", "stuck_sensor"]
 
 
 class Notice(TypedDict):

@@ -47,7 +47,7 @@ class Latency(_Reply):
 
 class WarningInfo(_Reply):
     code: str
-    """`unreliable`, `readings_set_aside` or `stuck_sensor`. Later releases may add more."""
+    """`unreliable`, `degraded`, `readings_set_aside` or `stuck_sensor`. Later releases may add more."""
     message: str
     """The likely cause, and what to try."""
 

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from sparsestream._filters.belief import Belief, widened
 from sparsestream._filters.referee.turn import Turn
+from sparsestream._model.arrays import Array
 
 _FASTEST = 0.2  # the share of the sums that a frame renews
 _SPAN = 100  # readings, if that makes it slower
@@ -37,10 +39,21 @@ class Calibration(NamedTuple):
         return max(self.misfit / (self.freedom + DOUBT * math.sqrt(2 * self.freedom) + 1), 1)
 
     @property
-    def lasting_noise(self) -> float:
-        """The variance of noise that repeats from frame to frame, and so never averages out, over that of the rest."""
-        echo = min(self.echo, MOST_ECHO) * (self.echo > DOUBT / math.sqrt(self.freedom + 1))
-        return ECHO_WEIGHT * echo / (1 - echo)
+    def lasting(self) -> float:
+        """The share of the misfit that plainly repeats from frame to frame."""
+        return min(self.echo, MOST_ECHO) * (self.echo > DOUBT / math.sqrt(self.freedom + 1))
+
+    def widened(self, belief: Belief, lone: Array, seen: float) -> Belief:
+        """`lone` is the variance with which a frame measures each coefficient alone, and `seen` is M / N.
+
+        A misfit that lasts may be noise, which the support has then partly fitted, and which never averages out. Or it
+        may be signal that the model has missed, anywhere.
+        """
+        if lasting := self.lasting:
+            variance = lasting * min(seen, 1) * lone
+            variance[belief.support] += ECHO_WEIGHT * lasting / (1 - lasting) * lone[belief.support]
+            belief = belief._replace(variance=variance if belief.variance is None else variance + belief.variance)
+        return belief if self.factor == 1 else widened(belief, self.factor)
 
     def after(self, turn: Turn, noise: float, lead: float) -> "Calibration":
         """`lead` is this frame's evidence over that of white noise."""

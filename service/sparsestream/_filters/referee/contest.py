@@ -24,6 +24,7 @@ UNTRIED = 10.0  # what a newcomer is taken to have lost over the frames before i
 FAR_BEHIND = 12.0  # a rival this far behind the leader rests
 PROBATION = 100.0  # and a newcomer, which has yet to learn, may be this much further
 _YOUNG = 0.5  # a newcomer with more youth than this has seen too little to be compared with its own kind
+_FADING = 0.95
 _REPLAYED = 3  # frames through which a newcomer catches up, or more if they are small
 _FIRST_FREEDOM = 0.1  # of a frame's readings: the weight of the noise that a model starts with
 
@@ -39,6 +40,8 @@ class Rival(NamedTuple):
     """The fading sum of its evidence, less the leader's."""
     standing: float = 0.0
     """What its saving counts for, less the model's handicap."""
+    appraised_on: int = 0
+    """The number of readings in the frame that gave those two."""
     youth: float = 1.0
     """Fades as the record does."""
     residual: Array | None = None
@@ -55,7 +58,15 @@ class Rival(NamedTuple):
         noise = learnt if learnt.freedom < math.inf else self.noise
         record = kept * self.record + turn.log_evidence - best
         return Rival(
-            self.model, turn.account.state, noise, self.saving, record, self.standing, kept * self.youth, turn.residual
+            self.model,
+            turn.account.state,
+            noise,
+            self.saving,
+            record,
+            self.standing,
+            self.appraised_on,
+            kept * self.youth,
+            turn.residual,
         )
 
     def turn(self, model: Model[Any], prior: Any, readings: Readings) -> Turn:
@@ -119,6 +130,8 @@ def caught_up(place: int, model: Model[Any], past: tuple[Past, ...], readings: R
 def appraised(model: Model[Any], entry: Entry, readings: Readings, is_alone: bool = False) -> Entry:
     """With its `saving` on this frame. `is_alone` says that the turn itself was taken with no past."""
     rival, turn = entry
+    if 2 * len(readings.y) < rival.appraised_on:  # too small to show again what it has found
+        return rival._replace(standing=_FADING * rival.standing, appraised_on=int(_FADING * rival.appraised_on)), turn
     alone = model.evidence_alone(rival.state, turn.readings, rival.noise_of(readings).variance)
     if alone is None and is_alone:
         alone = turn.account.log_evidence
@@ -126,9 +139,11 @@ def appraised(model: Model[Any], entry: Entry, readings: Readings, is_alone: boo
         prior, noise = model.start((turn.readings,), None)
         alone = model.update(prior, turn.readings, noise).log_evidence
     saving = alone - turn.wild_cost - white_evidence(readings)
-    standing = (REPEATED if readings.is_repeat else 1) * max(saving, 0) - model.handicap
+    standing = (REPEATED if readings.is_repeat else 1) * saving - model.handicap
     return rival._replace(
-        saving=saving, standing=standing if math.isfinite(saving + turn.log_evidence) else -math.inf
+        saving=saving,
+        appraised_on=len(readings.y),
+        standing=standing if math.isfinite(saving + turn.log_evidence) else -math.inf,
     ), turn
 
 

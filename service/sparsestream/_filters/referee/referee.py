@@ -34,8 +34,9 @@ _WINDOW = 7  # past frames that a newcomer may look at
 _MOST_NUMBERS = 2**22  # in their matrices, other than the newest frame's
 _LONE_APPRAISAL = 16
 _APPRAISAL = 4  # frames between fresh looks at the rivals' savings
-SHOCK = 10.0  # nats by which a frame must fall short of half the leader's saving
+SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
 CUT = 5.0  # nats by which a fresh start must then beat the past
+_CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
 _CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 _UNIT_SPAN = 64  # frames
 _NEGLIGIBLE = 1e-4  # a weight
@@ -86,17 +87,20 @@ class Referee(SelfTuning[State]):
         best = next((turn.log_evidence for _, turn in turns if turn.log_evidence > -math.inf), -math.inf)
         entries = contest.ranked([(rival.after(turn, best), turn) for rival, turn in turns])
         past, rota = state.past, state.rota
-        if fresh := self._fresh_start(entries, readings, state.given):
+        if (not entries or self._is_shock(turns[0], readings)) and (
+            fresh := self._opened(entries, readings, state.given)
+        ):
             entries, past, rota = fresh, (), Rota.of(len(self.models), OPENERS)
         elif not entries:
             raise FloatingPointError("no model explains the frame")
         elif readings.y.any():
             leader, turn = entries[0]
-            convincing = _CONVINCING * log_weight(readings.y.dtype) * len(readings.y)
-            rota = rota.later(leader.saving, turn.is_routine, leader.saving > convincing)
+            is_checked = turn.is_routine and turn.misfit.freedom > _CHECKED * len(readings.y)
+            is_convincing = leader.saving > _CONVINCING * log_weight(readings.y.dtype) * len(readings.y)
+            rota = rota.later(leader.saving, is_checked, is_convincing)
             if (place := rota.next) is not None:
                 entries, behind = self._with_newcomer(entries, place, past, readings)
-                rota = rota.after_start(place, behind)
+                rota = rota.after_start(place, behind if is_checked or is_convincing else 0.0)
                 rota = rota if entries[0][0].model == leader.model else rota.after_fall(leader.model)
             elif state.updates % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
                 entries = self._appraised(entries, readings)
@@ -135,11 +139,8 @@ class Referee(SelfTuning[State]):
         if len(state.rivals) > 1 and (weights := contest.weights_of(state.rivals))[1] > _NEGLIGIBLE:
             others = (self.models[each.model].belief(each.state) for each in state.rivals[1:])
             belief = _blend([belief, *others], weights)
-        if lasting := state.calibration.lasting_noise:
-            variance = np.zeros(len(state.unit)) if belief.variance is None else belief.variance.copy()
-            variance[belief.support] += lasting * leader.noise.variance * state.unit[belief.support]
-            belief = belief._replace(variance=variance)
-        return belief if state.calibration.factor == 1 else widened(belief, state.calibration.factor)
+        seen = len(state.past[-1].readings.y) / len(state.unit) if state.past else 1.0
+        return state.calibration.widened(belief, leader.noise.variance * state.unit, seen)
 
     def learnt(self, state: State) -> Variances:
         leader = state.rivals[0]
@@ -195,18 +196,17 @@ class Referee(SelfTuning[State]):
         gain = 1 / unit + (1 / self._unit(readings.a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN)  # a running mean
         return readings._replace(unit=1 / gain, is_repeat=False)
 
-    def _fresh_start(self, entries: list[Entry], readings: Readings, given: Array | None) -> list[Entry]:
-        """The openers, if the frame is a shock and they explain it better with no past. Otherwise none."""
+    def _is_shock(self, before: Entry, readings: Readings) -> bool:
+        """Whether the frame may be of another signal. `before` is the leader as it predicted it, and its turn."""
+        leader, turn = before
+        if turn.is_routine or self.problem.has_stated_steps or not readings.y.any():
+            return False
+        predicted = self.models[leader.model].expected(leader.state, readings.a, readings.weights)
+        return turn.is_surprise or turn.is_louder or energy(readings.y - predicted) > SHOCK * energy(readings.y)
+
+    def _opened(self, entries: list[Entry], readings: Readings, given: Array | None) -> list[Entry]:
+        """The openers, if they explain the frame better with no past. Otherwise none."""
         best = max((turn.log_evidence for _, turn in entries), default=-math.inf)
-        if entries:
-            leader, turn = entries[0]
-            is_shock = not turn.is_routine and (
-                turn.is_surprise
-                or turn.is_louder
-                or best < contest.white_evidence(readings) + leader.saving / 2 - SHOCK
-            )
-            if not (is_shock and readings.y.any()) or self.problem.has_stated_steps:
-                return []
         suited = [(place, model) for place, model in enumerate(self.models) if model.suits(readings)]
         fresh = contest.ranked([contest.opened(place, model, readings, given) for place, model in suited[:OPENERS]])
         is_better = fresh and fresh[0][0].saving + contest.white_evidence(readings) > best + CUT

@@ -24,12 +24,12 @@ class Rota(NamedTuple):
         """The first model is due again at once, and the others that have just `opened` only after all the rest."""
         return cls(tuple(float(models * (0 < each < opened)) for each in range(models)), (1.0,) * models)
 
-    def later(self, saving: float, is_routine: bool, is_convincing: bool) -> "Rota":
+    def later(self, saving: float, is_checked: bool, is_convincing: bool) -> "Rota":
         """After a frame in which the leader had this saving."""
         pace = 1.0
-        if is_routine and not is_convincing:
+        if is_checked and not is_convincing:
             pace = _STEADY
-        elif is_routine and saving > _HOLDING * self.best_saving:
+        elif is_checked and saving > _HOLDING * self.best_saving:
             pace = _CONVINCING
         return Rota(self.due, self.waits, self.time + pace, max(saving, _MEMORY * self.best_saving))
 

@@ -14,6 +14,8 @@ from sparsestream._model.estimate import Notice
 _MEMORY = 0.6  # so that one odd frame raises no alarm
 _SIGNAL_MEMORY = 0.98  # so that a lull does not
 _MOST_ERROR = 0.125  # of what varies in the signal
+_DEGRADED = 10.0  # times the usual squared error
+_HABIT, _HABIT_IF_DEGRADED = 0.05, 0.002  # how fast the usual error follows
 _FEW = 4.0  # times the error of a lone coefficient. A flat or empty signal may have that much
 _MOST_SURPRISE = 6.0  # times the predicted energy of the innovation
 _WORST_SURPRISE = 20.0  # the most that one frame counts for
@@ -36,6 +38,8 @@ class Health(NamedTuple):
     level: complex | None = None
     variation: float = 0.0
     """The energy of the estimates about that level."""
+    usual_error: float = math.inf
+    """The expected error while all was well."""
 
 
 def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | None) -> tuple[Health, list[Notice]]:
@@ -47,15 +51,26 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
     share = error / (error + max(variation, usual)) if error > 0 else 0.0
     surprise = math.log(min(max(diagnosis.surprise, 1), _WORST_SURPRISE))
     before = health or Health(share)
+    growth = diagnosis.error / before.usual_error if before.usual_error else 1.0
+    is_degraded = growth > _DEGRADED and share > _MOST_ERROR / _DEGRADED
+    usual_error = min(before.usual_error, diagnosis.error * _DEGRADED) or diagnosis.error
     health = Health(
         error_share=share + _MEMORY * (before.error_share - share),
         log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
         level=diagnosis.level + _SIGNAL_MEMORY * (level - diagnosis.level),
         variation=usual,
+        usual_error=usual_error * (diagnosis.error / usual_error) ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT)
+        if usual_error
+        else 0.0,
     )
     warnings = []
     if doubt := doubt or _doubt(health, share, diagnosis.is_noise, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
+    elif is_degraded:
+        message = (
+            f"The expected error is {math.sqrt(growth):.0f} times what it was. Look for lost readings or more noise"
+        )
+        warnings.append(Notice(code="degraded", message=message))
     if diagnosis.set_aside is not None and len(diagnosis.set_aside):
         warnings.append(set_aside(diagnosis.set_aside))
     if diagnosis.stuck is not None and len(diagnosis.stuck):

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window, is_same
+from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window
 from sparsestream._filters.models.scale_mixture.spectrum import fit_spectrum
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import Matrix
@@ -56,7 +56,7 @@ class State:
     """The number of steps since the last update, as far as ρ has not undone them. The first frame is one step from 0."""
     projected: Array | None = None
     """(M, N): A P for the last frame's matrix, if there is a tail, F is a number, and that matrix may come again."""
-    last: Matrix | None = None
+    last: Readings | None = None
 
     @property
     def variance(self) -> Array:
@@ -141,10 +141,10 @@ class ScaleMixture(Model[State]):
 
     def update(self, state: State, readings: Readings, noise: float) -> Account:
         a, is_first = readings.a.matrix, state.last is None
-        is_repeat = state.last is not None and is_same(state.last, readings.a)
-        state, carried = self._carried(state, readings.a, is_repeat)
+        reweighting = _reweighting(state.last, readings)
+        state, carried = self._carried(state, readings.a, reweighting)
         carried_spread, error = carried.projected @ a[:, carried.columns].conj().T, readings.y - a @ state.mean
-        patterns, scales = self._patterns(state, is_repeat and carried.is_whole), state.scales.ravel()
+        patterns, scales = self._patterns(state, reweighting is not None and carried.is_whole), state.scales.ravel()
         scale = scales @ patterns
         site_mean, site_variance = self._tilted(state, scale, np.zeros_like(state.mean), 1e9 * scale)[:2]
         for sweep in range(_SWEEPS):
@@ -223,16 +223,16 @@ class ScaleMixture(Model[State]):
             persistence_precision=curvature,
             drift=0.0,
             projected=projected,
-            last=a,
+            last=readings,
         )
 
-    def _carried(self, state: State, a: Matrix, is_repeat: bool) -> tuple[State, _Carried]:
+    def _carried(self, state: State, a: Matrix, reweighting: Array | None) -> tuple[State, _Carried]:
         """Also gives the state, whose head is chosen anew unless all errors were being carried already."""
-        if is_repeat and state.projected is not None:
-            return state, _Carried(slice(None), state.projected)
+        if reweighting is not None and state.projected is not None:
+            return state, _Carried(slice(None), reweighting[:, None] * state.projected)
         state = _with_new_head(state)
         projected = a.columns(state.head) @ state.covariance
-        may_repeat = is_repeat or state.last is None
+        may_repeat = reweighting is not None or state.last is None
         if len(state.head) == self.problem.size or self.problem.transition.is_matrix or not may_repeat:
             return state, _Carried(state.head, projected)
         whole = a.matrix * state.tail_variance
@@ -278,6 +278,15 @@ class ScaleMixture(Model[State]):
         in_head = np.full(len(octaves), float(all_step))
         in_head[state.head] = 1
         return np.vstack([max(state.drift, 1e-9) * in_head * sizes, (1 - in_head) * sizes])
+
+
+def _reweighting(last: Readings | None, readings: Readings) -> Array | None:
+    """Each row over what it was, or None if the matrices differ in more than their rows' weights."""
+    if last is None or not np.array_equal(last.rows, readings.rows):
+        return None
+    ratio = readings.weights / last.weights
+    is_alike = last.a is readings.a or np.allclose(readings.a.matrix, ratio[:, None] * last.a.matrix, 1e-9, 0)
+    return ratio if is_alike else None
 
 
 def _solve(a: Array, error: Array, carried_spread: Array, site_variance: Array, noise: float) -> _Solve:
