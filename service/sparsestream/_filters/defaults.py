@@ -8,7 +8,7 @@ from sparsestream._filters.models.base import Model
 from sparsestream._filters.models.fresh_support import FreshSupport
 from sparsestream._filters.models.gaussian_process import model as gaussian_process
 from sparsestream._filters.models.gaussian_process.kernels import COSINES, LONGEST_EXACT
-from sparsestream._filters.models.gaussian_process.model import GaussianProcess
+from sparsestream._filters.models.gaussian_process.model import GaussianProcess, Still
 from sparsestream._filters.models.moving_support import MovingSupport
 from sparsestream._filters.models.scale_mixture import model as scale_mixture
 from sparsestream._filters.models.scale_mixture.model import TALLEST, ScaleMixture
@@ -47,6 +47,7 @@ class SparseEp(Referee):
             smooth,
             ScaleMixture(self.problem),
             MovingSupport(self.problem),
+            Still(self.problem),
             FreshSupport(self.problem),
             WithOffset(sparse),
             SparsePlusSmooth(self.problem, SpikeSlab),

@@ -35,7 +35,7 @@ _MOST_NUMBERS = 2**22  # in their matrices, other than the newest frame's
 _LONE_APPRAISAL = 16
 _APPRAISAL = 4  # frames between fresh looks at the rivals' savings
 SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
-CUT = 5.0  # nats by which a fresh start must then beat the past
+CUT = 8.0  # nats by which a fresh start must then beat the past
 _CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
 _CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 _UNIT_SPAN = 64  # frames
@@ -90,7 +90,8 @@ class Referee(SelfTuning[State]):
         if (not entries or self._is_shock(turns[0], readings)) and (
             fresh := self._opened(entries, readings, state.given)
         ):
-            entries, past, rota = fresh, (), Rota.of(len(self.models), OPENERS)
+            entries = contest.ranked([*self._appraised(entries, readings), *fresh])
+            past, rota = (), Rota.of(len(self.models), OPENERS)
         elif not entries:
             raise FloatingPointError("no model explains the frame")
         elif readings.y.any():
@@ -206,11 +207,13 @@ class Referee(SelfTuning[State]):
 
     def _opened(self, entries: list[Entry], readings: Readings, given: Array | None) -> list[Entry]:
         """The openers, if they explain the frame better with no past. Otherwise none."""
-        best = max((turn.log_evidence for _, turn in entries), default=-math.inf)
         suited = [(place, model) for place, model in enumerate(self.models) if model.suits(readings)]
         fresh = contest.ranked([contest.opened(place, model, readings, given) for place, model in suited[:OPENERS]])
-        is_better = fresh and fresh[0][0].saving + contest.white_evidence(readings) > best + CUT
-        return fresh if is_better else []
+        if not (entries and fresh):
+            return fresh
+        lead = fresh[0][0].saving + contest.white_evidence(readings) - entries[0][1].log_evidence - CUT
+        best = max(turn.log_evidence for _, turn in entries) - entries[0][1].log_evidence
+        return [(rival._replace(record=lead), turn) for rival, turn in fresh] if lead > best else []
 
     def _with_newcomer(
         self, entries: list[Entry], place: int, past: tuple[Past, ...], readings: Readings

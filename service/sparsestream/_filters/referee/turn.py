@@ -54,9 +54,12 @@ class Turn(NamedTuple):
         """
         if not math.isfinite(self.account.log_evidence):
             return -math.inf
-        log_evidence = self.account.log_evidence - self.wild_cost - LOUDER_COST * self.is_louder
+        w = log_weight(self.readings.y.dtype)
+        # No prediction beats a perfect one, though an approximation that has diverged may claim to.
+        log_evidence = min(self.account.log_evidence, -w * len(self.readings.y) * math.log(self.noise.variance))
+        log_evidence -= self.wild_cost + LOUDER_COST * self.is_louder
         if self.echo > 0:
-            credit = -log_weight(self.readings.y.dtype) * self.misfit.freedom * math.log1p(-(self.echo**2))
+            credit = -w * self.misfit.freedom * math.log1p(-(self.echo**2))
             log_evidence += max(credit - ECHO_COST, 0)
         return log_evidence
 

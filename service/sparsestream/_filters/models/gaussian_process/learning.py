@@ -13,15 +13,21 @@ from sparsestream._solvers.linalg import energy, log_weight, whitener
 _FIRST_ITERATIONS = 20
 _FIRST_NOISE = 0.01  # of the readings' power, from where those iterations start
 _INDIFFERENCE = 0.1  # degrees of freedom. A kernel that has fewer shrinks no further, and stays in the error bars
+_NOISE_INDIFFERENCE = 2.0
+_UNSEEN = 0.3  # degrees of freedom
 _FAINTEST = 1e-7  # of the largest scale
 _FIRST_STEP = 0.01  # a step's variance over the signal's
 _SHARED_DOUBT, _OWN_DOUBT = 9.0, 2.0  # the first variances of the steps' log scales: of all together, and of each
 _REVERSION_DOUBT = 0.01
 _NOISE_DOUBT = 4.0
 _DRIFT = 2e-3  # the share of those variances that comes back in a frame
-_UNSEEN = 0.1  # steps that have renewed less of the covariance since the start have no gradient to grow back by
-_REVIVAL = 0.05  # so their log scales rise by this in a frame
+_CALL_MEMORY = 0.95
+_REVIVAL = 0.2
 _LONGEST_STRIDE = 1.5  # of a log scale in a frame
+_FIRST_MOVES = 0.1
+_PLAIN = 2.0  # standard deviations, by which a reversion must exceed 0
+_MOVES_SPAN = 60  # frames
+_MOVES_SCALES = 1e-3, 0.7
 _FASTEST_REVERSION = 3.0
 
 
@@ -33,17 +39,22 @@ def first_scales(grams: Array, shares: Array, error: Array, outside: Array, read
     scales = shares * size / (shares @ np.trace(grams, axis1=1, axis2=2).real + 1e-300)
     identity = np.eye(len(error))
     for _ in range(_FIRST_ITERATIONS):
-        scales, misfit, freedom = mackay_step(scales, grams, noise * identity, error)
+        scales, determined, misfit, freedom = mackay_step(scales, grams, noise * identity, error)
         if not is_stated:
             misfit, freedom = noise**2 * misfit + energy(outside), noise * freedom + spare
-            noise = max((misfit + _INDIFFERENCE * noise) / (freedom + _INDIFFERENCE), QUIETEST * readings.power)
+            noise = max(
+                (misfit + _NOISE_INDIFFERENCE * noise) / (freedom + _NOISE_INDIFFERENCE), QUIETEST * readings.power
+            )
+    for finer in reversed(range(len(scales) - 1)):  # detail too fine to be seen has no more than the next coarser
+        if determined[finer] < _UNSEEN:
+            scales[finer] = min(scales[finer], scales[finer + 1] * shares[finer] / shares[finer + 1])
     return scales, noise
 
 
-def mackay_step(scales: Array, grams: Array, rest: Array, error: Array) -> tuple[Array, float, float]:
+def mackay_step(scales: Array, grams: Array, rest: Array, error: Array) -> tuple[Array, Array, float, float]:
     """One step towards the likeliest scales s, for an error of covariance C = rest + Σ s_j G_j.
 
-    Also gives |C⁻¹ e|² and the trace of C⁻¹, which do the same for the noise.
+    Also gives each scale's degrees of freedom; and |C⁻¹ e|² and the trace of C⁻¹, which do the same for the noise.
     """
     white = whitener(rest + np.tensordot(scales, grams, 1))
     precision = white.conj().T @ white
@@ -51,7 +62,7 @@ def mackay_step(scales: Array, grams: Array, rest: Array, error: Array) -> tuple
     fitted = scales * ((grams @ weighted) @ weighted.conj()).real
     freedom = scales * (grams.reshape(len(grams), -1) @ precision.conj().ravel()).real
     scales = scales * (fitted + _INDIFFERENCE) / (freedom + _INDIFFERENCE)
-    return np.maximum(scales, _FAINTEST * scales.max()), energy(weighted), float(np.trace(precision).real)
+    return np.maximum(scales, _FAINTEST * scales.max()), freedom, energy(weighted), float(np.trace(precision).real)
 
 
 class Whitened(NamedTuple):
@@ -74,16 +85,22 @@ class Dynamics(NamedTuple):
     """
 
     scales: Array  # (J,): φ
-    reversion: float
-    """−log ρ"""
+    fitted_reversion: float
+    """−log ρ, before it is tested against chance."""
+    moves: Array  # (K, K): the last kernel, a running mean of the outer products of the mean's own corrections
     doubt: Array  # (J + 2, J + 2): the covariance of log φ, the reversion and log σ²
     sensitivity: Array  # (J + 1, K): the mean's derivative by log φ and the reversion, for one remembered frame
+    calls: Array | float = 0.0
     frames: int = 0
 
     @classmethod
     def untaught(cls, initial: Array, mean: Array) -> "Dynamics":
-        sensitivity = np.zeros((len(initial) + 1, len(mean)), mean.dtype)
-        return cls(_FIRST_STEP * initial, 0.0, _first_doubt(len(initial)), sensitivity)
+        scales, moves = np.append(_FIRST_STEP * initial, _FIRST_MOVES), np.zeros((len(mean), len(mean)), mean.dtype)
+        return cls(scales, 0.0, moves, _first_doubt(len(scales)), np.zeros((len(scales) + 1, len(mean)), mean.dtype))
+
+    @property
+    def reversion(self) -> float:
+        return self.fitted_reversion * (self.fitted_reversion > _PLAIN * math.sqrt(self.doubt[-2, -2]))
 
     def moved(self, steps: float, departure: Array) -> "Dynamics":
         """`departure` is the mean's from its level."""
@@ -91,7 +108,7 @@ class Dynamics(NamedTuple):
         sensitivity[-1] -= steps * departure
         return self._replace(sensitivity=math.exp(-self.reversion * steps) * sensitivity)
 
-    def after(self, frame: Whitened, steps: float) -> "Dynamics":
+    def after(self, frame: Whitened, steps: float, is_determined: bool) -> "Dynamics":
         """One step of Gauss and Newton, as a Kalman filter on the parameters would take it."""
         e, frames, w = frame.innovation, self.frames + 1, log_weight(frame.innovation.dtype)
         grams = (steps * self.scales)[:, None, None] * frame.grams
@@ -111,16 +128,24 @@ class Dynamics(NamedTuple):
         doubt = np.linalg.solve(np.eye(len(doubt)) + doubt @ information, doubt)
         stride = doubt @ gradient
         stride /= max(np.abs(stride).max() / _LONGEST_STRIDE, 1)
-        scales = self.scales * np.exp(stride[:-2] + _REVIVAL * (renewed * frames < _UNSEEN))
+        call = gradient[:-2] / (np.sqrt(information.diagonal()[:-2]) + 1e-300)
+        calls = _CALL_MEMORY * self.calls + math.sqrt(1 - _CALL_MEMORY**2) * np.clip(call, -3, 3)
+        stride[:-2] += _REVIVAL * np.maximum(calls - _PLAIN, 0)
+        scales = self.scales * np.exp(stride[:-2])
 
         sensitivity = self.sensitivity.copy()
         sensitivity[:-1] += (steps * self.scales)[:, None] * frame.pushes
         sensitivity -= sensitivity @ frame.a.T @ frame.cross.conj()
+        correction, rate = e @ frame.cross.conj() / math.sqrt(steps), 1 / min(frames + _MOVES_SPAN / 4, _MOVES_SPAN)
         return Dynamics(
-            scales=np.maximum(scales, max(_FAINTEST * scales.max(), 1e-300)),
-            reversion=min(max(self.reversion + float(stride[-2]), 0.0), _FASTEST_REVERSION),
+            scales=np.append(
+                np.maximum(scales[:-1], max(_FAINTEST * scales[:-1].max(), 1e-300)), np.clip(scales[-1], *_MOVES_SCALES)
+            ),
+            fitted_reversion=min(max(self.fitted_reversion + float(stride[-2]), 0.0), _FASTEST_REVERSION),
+            moves=(1 - rate) * self.moves + rate * is_determined * np.outer(correction, correction.conj()),
             doubt=(doubt + doubt.T) / 2 + np.outer(stride, stride),  # while they move, they are not yet known
             sensitivity=sensitivity,
+            calls=calls,
             frames=frames,
         )
 

@@ -8,6 +8,8 @@ running mean of the beliefs. What the session states replaces its part, so with 
 """
 
 import math
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ _TELLING = 8  # readings. From fewer θ is a guess, so the first prior is made w
 _TILT = 1.5  # as far as the frames leave θ open, it grows as this power of a kernel's length
 _ITERATIONS = 5  # of φ within a frame: for the first step, and for a surprise
 _ITERATION_COST = 3.0  # nats, for so fitting the frame that is then scored
+_DETERMINED = 0.01
 _RECENCY = 3  # the level weighs a frame by about this power of its number, less one
 _LEVEL_SPAN = 1000  # frames
 _WIDEST = 1e10  # a stated prior over what one frame resolves. More would only lose the covariance's digits
@@ -95,10 +98,12 @@ class GaussianProcess(Model[State]):
         if not self._learns(state):
             return self._update(state, readings, noise)
         view, scales = self._kernels.view(readings.a), state.dynamics.scales
-        error, grams = view.innovation(readings.y, state.mean)[0], state.drift * view.grams(state.white)
+        error, grams = view.innovation(readings.y, state.mean)[0], state.drift * _step_grams(state, view)
         carried = plus_diagonal(view.a @ state.covariance @ view.a.conj().T, noise)
         for _ in range(_ITERATIONS):
-            scales = mackay_step(scales, grams, carried, error)[0]
+            scales = np.append(
+                mackay_step(scales[:-1], grams[:-1], carried + scales[-1] * grams[-1], error)[0], scales[-1]
+            )
         account = self._update(state._replace(dynamics=state.dynamics._replace(scales=scales)), readings, noise)
         return account._replace(log_evidence=account.log_evidence - _ITERATION_COST)
 
@@ -124,7 +129,10 @@ class GaussianProcess(Model[State]):
         if self.problem.has_stated_steps:
             return learnt
         dynamics = state.dynamics
-        return learnt | {"step_stds": np.sqrt(sizes * dynamics.scales), "persistence": math.exp(-dynamics.reversion)}
+        return learnt | {
+            "step_stds": np.sqrt(sizes * dynamics.scales[:-1]),
+            "persistence": math.exp(-dynamics.reversion),
+        }
 
     def _learns(self, state: State) -> bool:
         return state.drift > 0 and not self.problem.has_stated_steps
@@ -140,11 +148,12 @@ class GaussianProcess(Model[State]):
         if self._learns(state):
             a = white @ view.a
             pull = innovation @ a.conj()
-            pushes = np.vstack([state.white * pull, self._kernels.smooth @ pull])
-            grams = white @ view.grams(state.white) @ white.conj().T
+            pushes = np.vstack([state.white * pull, self._kernels.smooth @ pull, dynamics.moves @ pull])
+            grams = white @ _step_grams(state, view) @ white.conj().T
             share = noise * math.isnan(readings.stated_noise) * white @ white.conj().T
             frame = Whitened(innovation, a, cross, grams, pushes, share, len(readings.y) - len(error))
-            dynamics = dynamics.after(frame, state.drift)
+            is_determined = np.trace(covariance).real < _DETERMINED * energy(mean)
+            dynamics = dynamics.after(frame, state.drift, is_determined)
         rate = max(_RECENCY / (dynamics.frames + _RECENCY), 1 / _LEVEL_SPAN)
         level = state.level + rate * (mean - state.level)
         is_narrower = np.trace(covariance).real < np.trace(state.level_covariance).real
@@ -154,13 +163,35 @@ class GaussianProcess(Model[State]):
         )
         return _account(posterior, view, white, innovation, outside, noise)
 
+    @cached_property
+    def _stated_process(self) -> Array:
+        return self._kernels.covariance_of(self.problem.stated.process)
+
     def _predicted(self, state: State) -> Array:
         return state.covariance + state.drift * self._process(state) if state.drift else state.covariance
 
     def _process(self, state: State) -> Array:
         if self.problem.has_stated_steps:
-            return self._kernels.covariance_of(self.problem.stated.process)
-        return self._kernels.sum(state.dynamics.scales, state.white)
+            return self._stated_process
+        scales = state.dynamics.scales
+        return np.asarray(self._kernels.sum(scales[:-1], state.white) + scales[-1] * state.dynamics.moves)
+
+
+class Still(GaussianProcess):
+    """The same with no steps at all, which is recursive least squares. Learning that they are 0 would never end."""
+
+    name = "still gaussian-process"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(replace(problem, stated=replace(problem.stated, process=np.zeros(problem.size))))
+        self._is_free = not problem.has_stated_dynamics
+
+    def suits(self, readings: Readings) -> bool:
+        return self._is_free
+
+
+def _step_grams(state: State, view: View) -> Array:
+    return np.concatenate([view.grams(state.white), [view.a @ state.dynamics.moves @ view.a.conj().T]])
 
 
 def _reverted(state: State, steps: float) -> State:
