@@ -75,7 +75,7 @@ class Operator(ABC):
         return self.measure(frame), None
 
     def with_noise(self, measurement: Measurement, frame: Frame) -> tuple[Measurement, float]:
-        """Weighted for the frame's own `noise_std` in place of the session's, and the variance that all rows then have."""
+        """Weighted for the frame's own `noise_std` in place of the session's, and the variance that all then have."""
         assert frame.noise_std is not None
         std, y, before = frame.noise_std.astype(float), measurement.y, measurement.weights
         if std.ndim and not self.weighs_rows:

@@ -107,6 +107,10 @@ class Matrix(LinearMap):
     def adjoint(self, y: Array) -> Array:
         return np.asarray(y.conj().dot(self.matrix)).conj()
 
+    @property
+    def as_matrix(self) -> "Matrix":
+        return self
+
     @cached_property
     def checked_rows(self) -> Array:
         """Whether the other readings can check each one: it is not a coefficient's main view, nor a plain sum.

@@ -185,7 +185,7 @@ def _filter(
         raise _too_large(y)
     is_informative = bool(y.size) and measurement.a.gain > 0
     if progress.state is None:
-        has_scale = size > _LEAST_ENERGY or (setup.filter.needs and setup.pilot is None)
+        has_scale = size > _LEAST_ENERGY or (setup.filter.needs and setup.pilot is None) or not stated._unknown
         if not (is_informative and has_scale):
             return Progress(seq, resumed=progress.resumed), None
     steps = seq if progress.state is None and progress.resumed is None else steps

@@ -13,6 +13,7 @@ from sparsestream._solvers.linalg import energy
 
 State = TypeVar("State")
 QUIETEST = 1e-13  # of a frame's power: below it, a residual is rounding error
+SPARSE_HANDICAP = 3.0  # nats. Where the frames cannot tell, a smooth estimate has the smaller error
 
 
 class Readings(NamedTuple):
@@ -116,7 +117,11 @@ class Model(ABC, Generic[State]):
 
     def expected(self, state: State, a: LinearMap, weights: Array) -> Array:
         """The readings that the state predicts."""
-        return a.forward(self.belief(state).mean)
+        return a.forward(self.mean(state))
+
+    def mean(self, state: State) -> Array:
+        """Overridden where it costs less than the whole belief."""
+        return self.belief(state).mean
 
 
 def is_same(first: Matrix, second: Matrix) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window
+from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, Model, Readings, Window
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.cavities import Narrow
 from sparsestream._solvers.linalg import energy, log_binomial, log_weight, ridge_fit
@@ -41,7 +41,7 @@ class State(NamedTuple):
 
 class FreshSupport(Model[State]):
     name = "fresh-support"
-    handicap = 3.0
+    handicap = SPARSE_HANDICAP
 
     def suits(self, readings: Readings) -> bool:
         m, n = readings.a.shape

@@ -158,6 +158,9 @@ class WithGain(Model[GainState]):
             )
         return widened(belief._replace(mean=state.gain * belief.mean), state.gain**2)
 
+    def mean(self, state: GainState) -> Array:
+        return state.gain * self._inner.mean(state.inner)
+
     def variances(self, state: GainState, unit: Array) -> tuple[Array, Array]:
         process, initial = self._inner.variances(state.inner, unit)
         return state.gain**2 * (process + state.swing * initial), state.gain**2 * initial

@@ -1,5 +1,6 @@
 """Makes a frame's noise white, as the models assume: rows differ in their level, and some only repeat others."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import scipy.linalg
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._model.arrays import Array
+from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
+from sparsestream._operators.outliers import wild_readings
 from sparsestream._solvers.linalg import energy
 
 _MEMORY = 0.98  # of a channel's own residuals
@@ -16,6 +19,8 @@ _HEAVIEST = 20.0  # the most that one squared residual counts for, over its vari
 _FEWEST = 8  # channels, and readings of each, from which levels are told
 _CLIFF = 1e-3, 1e-6  # of a row's norm. Rows that add less than the second, when all others add the first, are dependent
 _COPIED = 1e-3  # of the readings' size: how closely those of dependent rows follow, if they were worked out too
+
+_ones, _places = functools.lru_cache(maxsize=8)(np.ones), functools.lru_cache(maxsize=8)(np.arange)
 
 
 class Channels(NamedTuple):
@@ -27,26 +32,36 @@ class Channels(NamedTuple):
     """What evens them out. None while they differ by no more than chance."""
     frames: int = 0
 
-    def weights_of(self, rows: Array) -> Array | None:
-        if self.weights is None:
-            return None
-        return np.asarray(np.append(self.weights, 1)[np.minimum(rows, len(self.weights))])
+    def whitened(self, measurement: Measurement, is_stated: bool) -> tuple[Matrix, Array, Array, Array]:
+        """The first four fields of `Readings`. Noise that `is_stated` is even already."""
+        a, y, weights = measurement.a.as_matrix, measurement.y, weights_of(measurement)
+        rows = _places(len(y)) if measurement.rows is None else measurement.rows
+        if self.weights is not None and not is_stated:
+            evening = np.append(self.weights, 1)[np.minimum(rows, len(self.weights))]
+            a, y, weights = a.weighted(evening), evening * y, evening * weights
+        wild, limit = wild_readings(a, y)
+        if len(wild):  # cut down to a size that is still plainly wrong, but no longer swamps the others' digits
+            y = y.copy()
+            y[wild] *= limit / np.abs(y[wild])
+        kept = _original_rows(a, y)
+        return (a, y, rows, weights) if kept is None else (a.only(kept), y[kept], rows[kept], weights[kept])
 
     def after(self, rows: Array, residual: Array, variance: Array, set_aside: Array) -> "Channels":
         """New weights cost a new matrix, so they are rare."""
         if len(set_aside):
             rows, wild = np.r_[rows, set_aside], np.ones(len(set_aside))
             residual, variance = np.r_[residual, _HEAVIEST * wild], np.r_[variance, wild]
-        levels = _EVEN if self.weights is None else self.weights**-2
+        levels = _ones(0) if self.weights is None else self.weights**-2
         counts, squares = _summed(self.counts, self.energy, levels, rows, residual, variance)
         is_due = self.frames % (8 if self.frames < 64 else 32) == 7
-        return Channels(counts, squares, _weights(counts, squares) if is_due else self.weights, self.frames + 1)
+        return Channels(counts, squares, _evening(counts, squares) if is_due else self.weights, self.frames + 1)
 
 
-_EVEN = np.ones(0)
+def weights_of(measurement: Measurement) -> Array:
+    return _ones(len(measurement.y)) if measurement.weights is None else measurement.weights
 
 
-def _weights(counts: Array, squares: Array) -> Array | None:
+def _evening(counts: Array, squares: Array) -> Array | None:
     """Empirical Bayes, on the logarithms of the levels."""
     known = counts > _FEWEST / 2
     if np.count_nonzero(known) < _FEWEST:
@@ -78,7 +93,7 @@ def _summed(
     return new_counts, new_squares
 
 
-def original_rows(a: Matrix, y: Array) -> Array | None:
+def _original_rows(a: Matrix, y: Array) -> Array | None:
     """The rows that are left without those whose readings were worked out from others. None if there are no such.
 
     A repeated, interpolated or zero row adds no noise of its own. A model that fitted all the other readings exactly
@@ -95,7 +110,7 @@ def original_rows(a: Matrix, y: Array) -> Array | None:
 def _dependence(matrix: Array) -> tuple[Array, Array, Array] | None:
     """The independent rows, the dependent ones, and the matrix that makes the second of the first.
 
-    None too where the rows span the signal, which must then leave some dependent, or fade out by degrees, as a blur's do.
+    None too where the rows span the signal, and so must leave some dependent, or fade out by degrees, as a blur's do.
     """
     upper, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True, check_finite=False)
     norms = np.linalg.norm(matrix, axis=1)[order[: min(matrix.shape)]]

@@ -1,171 +1,135 @@
-"""The rivals that are running, their scores, and the starting of new ones.
+"""One frame's contest among the models: who runs on, who rests, and who is started afresh.
 
-A rival's score is the log evidence of the last few frames, had the stream begun with them: that of one frame with no
-past, plus a fading sum of how well it predicted each. The first term matters under one matrix. Any model that fits a
-still signal then predicts it perfectly, and only the cost of describing it tells them apart.
+After a shock, the first few of the lineup start on that frame alone, and join if one does better with no past than all
+did with theirs. Otherwise the `rota` says whose turn it is for a fresh start, one in a frame at most.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from sparsestream._filters.models.base import Account, Model, Readings, Window
-from sparsestream._filters.referee.noise import Noise
-from sparsestream._filters.referee.turn import Turn, screened, take_turn
+from sparsestream._filters.models.base import Model, Readings
+from sparsestream._filters.referee.rival import Entry, Past, Rival, caught_up, opened, white_evidence
+from sparsestream._filters.referee.rota import Rota
 from sparsestream._model.arrays import Array
-from sparsestream._solvers.linalg import log_weight
+from sparsestream._solvers.linalg import energy, log_weight
 
 # Evidence is in nats.
-_FASTEST = 0.3  # the share of the fading sum that a frame renews
-_SPAN = 100  # readings, if that makes it slower
-REPEATED = 3.0  # under one matrix the saving counts as often as the fading sum holds frames
-UNTRIED = 10.0  # what a newcomer is taken to have lost over the frames before its start
+OPENERS = 3  # models that start in one frame, which bounds its time. The last waits if the others convince
 FAR_BEHIND = 12.0  # a rival this far behind the leader rests
 PROBATION = 100.0  # and a newcomer, which has yet to learn, may be this much further
-_YOUNG = 0.5  # a newcomer with more youth than this has seen too little to be compared with its own kind
-_FADING = 0.95
-_REPLAYED = 3  # frames through which a newcomer catches up, or more if they are small
-_FIRST_FREEDOM = 0.1  # of a frame's readings: the weight of the noise that a model starts with
+_YOUNG = 0.5  # a newcomer with more youth has seen too little to oust one of its own model, or be ousted by it
+_SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
+CUT = 8.0  # by which a fresh start must then beat the past
+_APPRAISAL, _LONE_APPRAISAL = 4, 32  # frames between looks at the savings: of several rivals, and of one
+_CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
+_CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 
 
-class Rival(NamedTuple):
-    model: int
-    """Its place in the list of models."""
-    state: Any
-    noise: Noise
-    saving: float
-    """The evidence of a frame with no past, over that of white noise."""
-    record: float
-    """The fading sum of its evidence, less the leader's."""
-    standing: float = 0.0
-    """What its saving counts for, less the model's handicap."""
-    appraised_on: int = 0
-    """The number of readings in the frame that gave those two."""
-    youth: float = 1.0
-    """Fades as the record does."""
-    residual: Array | None = None
-    """Its last, to tell if the noise repeats itself."""
-
-    @property
-    def score(self) -> float:
-        return self.standing + self.record
-
-    def after(self, turn: Turn, best: float) -> "Rival":
-        readings = turn.readings
-        kept = memory(readings)
-        learnt = turn.noise.after(turn.misfit, readings.power, len(readings.y))
-        noise = learnt if learnt.freedom < math.inf else self.noise
-        record = kept * self.record + turn.log_evidence - best
-        return Rival(
-            self.model,
-            turn.account.state,
-            noise,
-            self.saving,
-            record,
-            self.standing,
-            self.appraised_on,
-            kept * self.youth,
-            turn.residual,
-        )
-
-    def turn(self, model: Model[Any], prior: Any, readings: Readings) -> Turn:
-        turn = take_turn(model, prior, readings, self.noise_of(readings))
-        return turn.with_echo(readings, self.residual if readings.is_repeat else None)
-
-    def noise_of(self, readings: Readings) -> Noise:
-        return self.noise if math.isnan(readings.stated_noise) else Noise(readings.stated_noise, math.inf)
+class Ranking(NamedTuple):
+    entries: list[Entry]
+    """The leader comes first."""
+    past: tuple[Past, ...]
+    """The earlier frames that are still taken to be of this signal."""
+    rota: Rota
 
 
-class Past(NamedTuple):
+class Contest(NamedTuple):
+    models: list[Model[Any]]
     readings: Readings
-    """With what was predicted in place of those that were set aside."""
-    log_evidence: float
-    """The leader's."""
+
+    def first(self, mean: Array | None) -> Ranking:
+        """`mean` is as in `Model.start`."""
+        if not (entries := self._openers(mean)):
+            raise FloatingPointError("no model explains the frame")
+        return Ranking(entries, (), Rota.of(len(self.models)))
+
+    def after(self, rivals: tuple[Rival, ...], past: tuple[Past, ...], rota: Rota, frames: int) -> Ranking:
+        """`rivals` have predicted this frame, which follows so many `frames`."""
+        readings = self.readings
+        turns = [
+            Entry(rival, rival.turn(model, readings))
+            for rival in rivals
+            if (model := self.models[rival.place]).suits(readings)
+        ]
+        leader_evidence = next((turn.log_evidence for _, turn in turns if turn.log_evidence > -math.inf), -math.inf)
+        if not (entries := _ranked([Entry(rival.after(turn, leader_evidence), turn) for rival, turn in turns])):
+            return self.first(None)
+        if not readings.power:  # which nothing could be started on
+            return Ranking(entries, past, rota)
+        if self._is_shock(turns[0]) and (fresh := self._after_cut(entries)):
+            return Ranking(_ranked([*self._appraised(entries), *fresh]), (), Rota.of(len(self.models)))
+
+        leader, turn = entries[0]
+        is_checked = turn.is_routine and turn.misfit.freedom > _CHECKED * len(readings.y)
+        is_convincing = self._is_convincing(leader)
+        rota = rota.later(leader.saving, is_checked, is_convincing)
+        while (place := rota.next) is not None and not self._suits(place, past):
+            rota = rota.after_start(place, math.inf)
+        if place is not None:
+            entries, behind = self._with_newcomer(entries, place, past)
+            rota = rota.after_start(place, behind if is_checked or is_convincing else 0.0)
+            rota = rota if entries[0].rival.place == leader.place else rota.after_fall(leader.place)
+        elif frames % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
+            entries = self._appraised(entries)
+        return Ranking(entries, past, rota)
+
+    def _is_shock(self, leader: Entry) -> bool:
+        """Whether the frame may be of another signal. Stated steps rule that out."""
+        (before, turn), y = leader, self.readings.y
+        model = self.models[before.place]
+        if turn.is_routine or model.problem.has_stated_steps:
+            return False
+        missed = energy(y - model.expected(before.state, self.readings.a, self.readings.weights))
+        return turn.is_surprise or turn.is_louder or missed > _SHOCK * energy(y)
+
+    def _openers(self, mean: Array | None) -> list[Entry]:
+        suited = [place for place in range(len(self.models)) if self._suits(place, ())]
+        entries: list[Entry] = []
+        for count, place in enumerate(suited[:OPENERS]):
+            if count < OPENERS - 1 or not (entries and self._is_convincing(entries[0].rival)):
+                entries = _ranked([*entries, opened(place, self.models[place], self.readings, mean)])
+        return entries
+
+    def _is_convincing(self, rival: Rival) -> bool:
+        return rival.saving > _CONVINCING * log_weight(self.readings.y.dtype) * len(self.readings.y)
+
+    def _after_cut(self, entries: list[Entry]) -> list[Entry]:
+        """The openers, if they explain the frame better with no past. Otherwise none."""
+        if not (fresh := self._openers(None)):
+            return []
+        alone = fresh[0].rival.saving + white_evidence(self.readings) - CUT
+        if alone <= max(turn.log_evidence for _, turn in entries):
+            return []
+        return [Entry(rival._replace(record=alone - entries[0].turn.log_evidence), turn) for rival, turn in fresh]
+
+    def _suits(self, place: int, past: tuple[Past, ...]) -> bool:
+        model = self.models[place]
+        return model.suits(self.readings) and all(model.suits(each.readings) for each in past)
+
+    def _with_newcomer(self, entries: list[Entry], place: int, past: tuple[Past, ...]) -> tuple[list[Entry], float]:
+        """Also gives how far the newcomer is behind the leader."""
+        entries = self._appraised(entries)
+        leader, turn = entries[0]
+        least_saving = leader.saving / 2 - FAR_BEHIND if leader.saving > PROBATION / 2 else -math.inf
+        frames = (*past, Past(self.readings, turn.log_evidence))
+        if (newcomer := caught_up(place, self.models[place], frames, least_saving)) is None:
+            return entries, math.inf
+        behind = leader.score - newcomer.rival.score
+        return _ranked([*entries, newcomer]), max(behind, 0) if math.isfinite(behind) else math.inf
+
+    def _appraised(self, entries: list[Entry]) -> list[Entry]:
+        return _ranked([each.appraised(self.models[each.rival.place], self.readings) for each in entries]) or entries
 
 
-Entry = tuple[Rival, Turn]
-"""A rival after the newest frame, and its turn at it."""
-
-
-def memory(readings: Readings) -> float:
-    return 1 - min(_FASTEST, len(readings.y) / _SPAN)
-
-
-def white_evidence(readings: Readings) -> float:
-    """That of white noise of the readings' own power."""
-    return -log_weight(readings.y.dtype) * len(readings.y) * (math.log(readings.power + 1e-300) + 1)
-
-
-def opened(place: int, model: Model[Any], readings: Readings, mean: Array | None) -> Entry:
-    """A model started on this frame alone. `mean` is as in `Model.start`."""
-
-    def fit(some: Readings) -> tuple[Account, Noise]:
-        prior, noise = _started(model, (some,), mean)
-        if mean is not None and some.steps:
-            prior = model.predict(prior, some.steps)
-        account = model.update(prior, some, noise.variance)
-        if account.log_evidence == -math.inf and model.can_refit:
-            account = model.refit(prior, some, noise.variance)
-        return account, noise
-
-    turn = screened(fit, readings)
-    rival = Rival(place, None, turn.noise._replace(freedom=1.0), 0.0, 0.0).after(turn, turn.log_evidence)
-    return appraised(model, (rival._replace(youth=1.0), turn), readings, is_alone=mean is None)
-
-
-def caught_up(place: int, model: Model[Any], past: tuple[Past, ...], readings: Readings, best: float) -> Entry:
-    """A model started on the last few frames, and run through them and the newest, in which the best had `best`."""
-    window = (*(each.readings for each in past), readings)
-    state, noise = _started(model, window, None)
-    rival = Rival(place, state, noise._replace(freedom=min(noise.freedom, len(readings.y))), 0.0, -UNTRIED)
-    replayed = (*past, Past(readings, best))[-max(_REPLAYED, _SPAN // len(readings.y)) :]
-    for count, (frame, log_evidence) in enumerate(replayed):
-        prior = model.predict(rival.state, frame.steps) if count and frame.steps else rival.state
-        turn = rival.turn(model, prior, frame)
-        rival = rival.after(turn, log_evidence if count else turn.log_evidence)  # the first had no past to go by
-    return rival, turn
-
-
-def appraised(model: Model[Any], entry: Entry, readings: Readings, is_alone: bool = False) -> Entry:
-    """With its `saving` on this frame. `is_alone` says that the turn itself was taken with no past."""
-    rival, turn = entry
-    if 2 * len(readings.y) < rival.appraised_on:  # too small to show again what it has found
-        return rival._replace(standing=_FADING * rival.standing, appraised_on=int(_FADING * rival.appraised_on)), turn
-    alone = model.evidence_alone(rival.state, turn.readings, rival.noise_of(readings).variance)
-    if alone is None and is_alone:
-        alone = turn.account.log_evidence
-    elif alone is None:
-        prior, noise = model.start((turn.readings,), None)
-        alone = model.update(prior, turn.readings, noise).log_evidence
-    saving = alone - turn.wild_cost - white_evidence(readings)
-    standing = (REPEATED if readings.is_repeat else 1) * saving - model.handicap
-    return rival._replace(
-        saving=saving,
-        appraised_on=len(readings.y),
-        standing=standing if math.isfinite(saving + turn.log_evidence) else -math.inf,
-    ), turn
-
-
-def ranked(entries: list[Entry]) -> list[Entry]:
-    """The better of each model's, if it is worth running on. The leader comes first."""
-    entries = sorted((each for each in entries if math.isfinite(each[0].score)), key=lambda each: -each[0].score)
-    kept: dict[tuple[int, bool], Entry] = {}
+def _ranked(entries: list[Entry]) -> list[Entry]:
+    """Those that are worth running on, the leader first and with a record of 0. Of each model, only the better."""
+    entries = [each for each in entries if math.isfinite(each.rival.score)]
+    if not entries or (len(entries) == 1 and not entries[0].rival.record):
+        return entries
+    entries.sort(key=lambda each: -each.rival.score)
+    leader, kept = entries[0].rival, dict[tuple[int, bool], Entry]()
     for rival, turn in entries:
-        leader = entries[0][0]
         if leader.score - rival.score < FAR_BEHIND + PROBATION * rival.youth:
-            level = rival._replace(record=rival.record - leader.record) if leader.record else rival
-            kept.setdefault((rival.model, rival.youth > _YOUNG), (level, turn))
+            relative = rival._replace(record=rival.record - leader.record)
+            kept.setdefault((rival.place, rival.youth > _YOUNG), Entry(relative, turn))
     return list(kept.values())
-
-
-def weights_of(rivals: tuple[Rival, ...]) -> Array:
-    odds = np.exp(np.array([rival.score for rival in rivals]) - rivals[0].score)
-    return np.asarray(odds / odds.sum())
-
-
-def _started(model: Model[Any], window: Window, mean: Array | None) -> tuple[Any, Noise]:
-    state, variance = model.start(window, mean)
-    if math.isnan(stated := window[-1].stated_noise):
-        return state, Noise(variance, 1 + _FIRST_FREEDOM * len(window[-1].y))
-    return state, Noise(stated, math.inf)

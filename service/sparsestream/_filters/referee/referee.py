@@ -1,8 +1,7 @@
-"""A filter that runs a list of models against each other, and knows none of them by name.
+"""A filter that runs a lineup of models against each other, and knows none of them by name.
 
-In each frame every running model takes its `turn`, and the `contest` scores it. The estimate is their blend by those
-scores. Those far behind rest, and the `rota` starts one afresh now and then. After a shock the first few of the list
-start afresh at once, and if one of them does better with no past than all did with theirs, the stream begins anew.
+Each frame's noise is first made white (`channels`). Every running model then takes its `turn`, and the `contest` ranks
+them. The estimate is their blend by their evidence, with error bars that `calibration` has checked.
 """
 
 import math
@@ -18,45 +17,38 @@ from sparsestream._filters.belief import Belief, marginal_variance, widened
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._filters.models.base import Model, Readings, is_same
 from sparsestream._filters.problem import Variances
-from sparsestream._filters.referee import contest
 from sparsestream._filters.referee.calibration import Calibration
-from sparsestream._filters.referee.channels import Channels, original_rows
-from sparsestream._filters.referee.contest import Entry, Past, Rival
+from sparsestream._filters.referee.channels import Channels, weights_of
+from sparsestream._filters.referee.contest import Contest
+from sparsestream._filters.referee.rival import Past, Rival, white_evidence
 from sparsestream._filters.referee.rota import Rota
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
-from sparsestream._operators.outliers import wild_readings
-from sparsestream._solvers.linalg import energy, log_weight
+from sparsestream._solvers.linalg import energy
 
-OPENERS = 3  # models that start in one frame, which bounds its time
 _WINDOW = 7  # past frames that a newcomer may look at
-_MOST_NUMBERS = 2**22  # in their matrices, other than the newest frame's
-_LONE_APPRAISAL = 16
-_APPRAISAL = 4  # frames between fresh looks at the rivals' savings
-SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
-CUT = 8.0  # nats by which a fresh start must then beat the past
-_CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
-_CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
-_UNIT_SPAN = 64  # frames
-_NEGLIGIBLE = 1e-4  # a weight
+_MOST_NUMBERS = 2**22  # in their matrices
+_UNIT_SPAN = 64  # frames, over which the columns' energies are averaged
+NEGLIGIBLE = 1e-4  # a weight
 _NO_ROWS = np.empty(0, np.intp)
 
 
 class State(NamedTuple):
-    rivals: tuple[Rival, ...]
-    """Those that are running, the leader first. There are none before the first update."""
-    given: Array | None
-    """The session's mean, until then."""
     unit: Array
-    rota: Rota
+    """As in `Readings`."""
+    given: Array | None = None
+    """The session's mean, until the first update."""
+    rivals: tuple[Rival, ...] = ()
+    """Those that are running, the leader first."""
+    rota: Rota = Rota((), ())
+    past: tuple[Past, ...] = ()
     channels: Channels = Channels()
     calibration: Calibration = Calibration()
-    past: tuple[Past, ...] = ()
+    set_aside: Array = _NO_ROWS
     steps: float = 0
     """Since the last update."""
     updates: int = 0
-    set_aside: Array = _NO_ROWS
 
 
 class Referee(SelfTuning[State]):
@@ -70,171 +62,80 @@ class Referee(SelfTuning[State]):
 
     def start(self, first: Measurement, variances: Variances) -> State:
         is_given = self.problem.has_initial_mean or not math.isnan(variances.initial[0])
-        given = self.problem.initial_mean if is_given else None
-        return State((), given, self._unit(_as_matrix(first)), Rota.of(len(self.models), OPENERS))
+        return State(self._unit(first.a.as_matrix), self.problem.initial_mean if is_given else None)
 
     def predict(self, state: State, steps: float, variances: Variances) -> State:
-        rivals = tuple(each._replace(state=self.models[each.model].predict(each.state, steps)) for each in state.rivals)
+        rivals = tuple([each.predicted(self.models[each.place], steps) for each in state.rivals])
         return state._replace(rivals=rivals, steps=state.steps + steps)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
         readings = self._readings(state, measurement, variances.noise)
-        turns = [
-            (rival, rival.turn(model, rival.state, readings))
-            for rival in state.rivals
-            if (model := self.models[rival.model]).suits(readings)
-        ]
-        best = next((turn.log_evidence for _, turn in turns if turn.log_evidence > -math.inf), -math.inf)
-        entries = contest.ranked([(rival.after(turn, best), turn) for rival, turn in turns])
-        past, rota = state.past, state.rota
-        if (not entries or self._is_shock(turns[0], readings)) and (
-            fresh := self._opened(entries, readings, state.given)
-        ):
-            entries = contest.ranked([*self._appraised(entries, readings), *fresh])
-            past, rota = (), Rota.of(len(self.models), OPENERS)
-        elif not entries:
-            raise FloatingPointError("no model explains the frame")
-        elif readings.y.any():
-            leader, turn = entries[0]
-            is_checked = turn.is_routine and turn.misfit.freedom > _CHECKED * len(readings.y)
-            is_convincing = leader.saving > _CONVINCING * log_weight(readings.y.dtype) * len(readings.y)
-            rota = rota.later(leader.saving, is_checked, is_convincing)
-            if (place := rota.next) is not None:
-                entries, behind = self._with_newcomer(entries, place, past, readings)
-                rota = rota.after_start(place, behind if is_checked or is_convincing else 0.0)
-                rota = rota if entries[0][0].model == leader.model else rota.after_fall(leader.model)
-            elif state.updates % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
-                entries = self._appraised(entries, readings)
-
+        contest = Contest(self.models, readings)
+        entries, past, rota = (
+            contest.after(state.rivals, state.past, state.rota, state.updates)
+            if state.rivals
+            else contest.first(state.given)
+        )
         leader, turn = entries[0]
-        channels, account, set_aside = state.channels, turn.account, _NO_ROWS
-        residual, variance = account.residual, account.variance
+        set_aside, channels = _NO_ROWS, state.channels
         if turn.kept is not None:
-            is_wild = np.ones(len(readings.y), bool)
-            is_wild[turn.kept] = False
-            predicted = self.models[leader.model].expected(leader.state, readings.a, readings.weights)
+            is_wild = np.isin(np.arange(len(readings.y)), turn.kept, invert=True)
+            predicted = self.models[leader.place].expected(leader.state, readings.a, readings.weights)
             set_aside, readings = readings.rows[is_wild], readings._replace(y=np.where(is_wild, predicted, readings.y))
         if math.isnan(readings.stated_noise):
-            channels = channels.after(turn.readings.rows, residual, variance, set_aside)
-        return State(
-            rivals=tuple(rival for rival, _ in entries),
-            given=None,
-            unit=readings.unit,
-            rota=rota,
-            channels=channels,
-            calibration=state.calibration.after(
-                turn, leader.noise.variance, turn.log_evidence - contest.white_evidence(readings)
-            ),
-            past=_remembered(past, Past(readings, turn.log_evidence + turn.wild_cost)) if readings.y.any() else (),
-            updates=state.updates + 1,
-            set_aside=set_aside,
-        )
+            channels = channels.after(turn.readings.rows, turn.account.residual, turn.account.variance, set_aside)
+        log_evidence = turn.log_evidence + turn.wild_cost
+        past = _remembered(past, Past(readings, log_evidence))
+        lead = log_evidence - white_evidence(readings) if past else 0.0
+        calibration = state.calibration.after(turn, leader.noise.variance, lead)
+        rivals = tuple([each.rival for each in entries])
+        return State(readings.unit, None, rivals, rota, past, channels, calibration, set_aside, 0, state.updates + 1)
 
     def belief(self, state: State) -> Belief:
-        """The blend's variance includes the rivals' disagreement, which shows what the frames have never measured."""
         if not state.rivals:
             mean = self.problem.initial_mean if state.given is None else state.given
             return Belief(self.problem.transition.move(mean, state.steps))
         leader = state.rivals[0]
-        belief = self.models[leader.model].belief(leader.state)
-        if len(state.rivals) > 1 and (weights := contest.weights_of(state.rivals))[1] > _NEGLIGIBLE:
-            others = (self.models[each.model].belief(each.state) for each in state.rivals[1:])
-            belief = _blend([belief, *others], weights)
-        seen = len(state.past[-1].readings.y) / len(state.unit) if state.past else 1.0
-        return state.calibration.widened(belief, leader.noise.variance * state.unit, seen)
+        belief = self.models[leader.place].belief(leader.state)
+        if len(state.rivals) > 1 and (weights := _weights(state.rivals))[1] > NEGLIGIBLE:
+            belief = _blend(
+                [belief, *(self.models[each.place].belief(each.state) for each in state.rivals[1:])], weights
+            )
+        return state.calibration.widened(belief, leader.noise.variance, state.unit, leader.appraised_on)
 
     def learnt(self, state: State) -> Variances:
         leader = state.rivals[0]
-        return Variances(leader.noise.variance, *self.models[leader.model].variances(leader.state, state.unit))
+        return Variances(leader.noise.variance, *self.models[leader.place].variances(leader.state, state.unit))
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
         """Each coefficient counts by what it puts into a frame, so that its units do not matter."""
-        mse, error, level, spread = _in_frame_units(marginal_variance(belief), belief.mean, state.unit, self._flat)
-        return Diagnosis(
-            expected_mse=mse,
-            error=error,
-            level=level,
-            spread=spread,
-            resolution=state.rivals[0].noise.variance,
-            is_noise=state.calibration.is_noise,
-            surprise=state.calibration.surprise,
-            set_aside=state.set_aside,
-        )
+        sizes = _in_frame_units(marginal_variance(belief), belief.mean, state.unit, self._flat)
+        noise, calibration = state.rivals[0].noise.variance, state.calibration
+        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, state.set_aside)
 
     def _describe(self, state: State) -> dict[str, Any]:
-        weights = contest.weights_of(state.rivals)
-        running = [
-            {"name": model.name, "weight": float(weight), "noise_std": math.sqrt(rival.noise.variance)}
-            | model.learnt(rival.state)
-            for rival, weight in zip(state.rivals, weights, strict=True)
-            for model in [self.models[rival.model]]
-        ]
-        names = {each["name"] for each in running}
-        resting = [{"name": model.name, "weight": 0.0} for model in self.models if model.name not in names]
-        return super()._describe(state) | {"models": running + resting}
+        models: list[dict[str, Any]] = []
+        for rival, weight in zip(state.rivals, _weights(state.rivals).tolist(), strict=True):
+            model = self.models[rival.place]
+            about = {"name": model.name, "weight": weight, "noise_std": math.sqrt(rival.noise.variance)}
+            models.append(about | model.learnt(rival.state))
+        running = {rival.place for rival in state.rivals}
+        models += [{"name": each.name, "weight": 0.0} for place, each in enumerate(self.models) if place not in running]
+        return super()._describe(state) | {"models": models}
 
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         if not prior.rivals:
             return super()._misfit(prior, updated, measurement)
-        leader, weights = prior.rivals[0], _weights(measurement)
-        return energy(measurement.y - self.models[leader.model].expected(leader.state, measurement.a, weights))
+        leader = prior.rivals[0]
+        predicted = self.models[leader.place].expected(leader.state, measurement.a, weights_of(measurement))
+        return energy(measurement.y - predicted)
 
     def _readings(self, state: State, measurement: Measurement, stated_noise: float) -> Readings:
-        a, y, unit = _as_matrix(measurement), measurement.y, state.unit
-        rows = np.arange(len(y)) if measurement.rows is None else measurement.rows
-        weights = _weights(measurement)
-        if math.isnan(stated_noise) and (evening := state.channels.weights_of(rows)) is not None:
-            a, y, weights = a.weighted(evening), evening * y, evening * weights
-        wild, limit = wild_readings(a, y)
-        if len(wild):  # cut down to a size that is still plainly wrong, but no longer swamps the others' digits
-            y = y.copy()
-            y[wild] *= limit / np.abs(y[wild])
-        readings = Readings(a, y, rows, weights, unit, stated_noise, state.steps, is_repeat=True)
-        if (original := original_rows(a, y)) is not None:
-            readings = readings.only(original)
-        if state.past and is_same(readings.a, state.past[-1].readings.a):
-            return readings
-        gain = 1 / unit + (1 / self._unit(readings.a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN)  # a running mean
-        return readings._replace(unit=1 / gain, is_repeat=False)
-
-    def _is_shock(self, before: Entry, readings: Readings) -> bool:
-        """Whether the frame may be of another signal. `before` is the leader as it predicted it, and its turn."""
-        leader, turn = before
-        if turn.is_routine or self.problem.has_stated_steps or not readings.y.any():
-            return False
-        predicted = self.models[leader.model].expected(leader.state, readings.a, readings.weights)
-        return turn.is_surprise or turn.is_louder or energy(readings.y - predicted) > SHOCK * energy(readings.y)
-
-    def _opened(self, entries: list[Entry], readings: Readings, given: Array | None) -> list[Entry]:
-        """The openers, if they explain the frame better with no past. Otherwise none."""
-        suited = [(place, model) for place, model in enumerate(self.models) if model.suits(readings)]
-        fresh = contest.ranked([contest.opened(place, model, readings, given) for place, model in suited[:OPENERS]])
-        if not (entries and fresh):
-            return fresh
-        lead = fresh[0][0].saving + contest.white_evidence(readings) - entries[0][1].log_evidence - CUT
-        best = max(turn.log_evidence for _, turn in entries) - entries[0][1].log_evidence
-        return [(rival._replace(record=lead), turn) for rival, turn in fresh] if lead > best else []
-
-    def _with_newcomer(
-        self, entries: list[Entry], place: int, past: tuple[Past, ...], readings: Readings
-    ) -> tuple[list[Entry], float]:
-        """Also gives how far the newcomer is behind the leader."""
-        model = self.models[place]
-        if not (model.suits(readings) and all(model.suits(each.readings) for each in past)):
-            return entries, math.inf
-        entries = self._appraised(entries, readings)
-        leader, turn = entries[0]
-        newcomer = contest.appraised(
-            model, contest.caught_up(place, model, past, readings, turn.log_evidence), readings
-        )
-        behind = leader.score - newcomer[0].score
-        return contest.ranked([*entries, newcomer]), max(behind, 0) if math.isfinite(behind) else math.inf
-
-    def _appraised(self, entries: list[Entry], readings: Readings) -> list[Entry]:
-        return (
-            contest.ranked([contest.appraised(self.models[each[0].model], each, readings) for each in entries])
-            or entries
-        )
+        a, y, rows, weights = state.channels.whitened(measurement, is_stated=not math.isnan(stated_noise))
+        is_repeat, unit = bool(state.past) and is_same(a, state.past[-1].readings.a), state.unit
+        if not is_repeat:
+            unit = 1 / (1 / unit + (1 / self._unit(a) - 1 / unit) / min(state.updates + 1, _UNIT_SPAN))
+        return Readings(a, y, rows, weights, unit, stated_noise, state.steps, is_repeat)
 
     def _unit(self, a: Matrix) -> Array:
         """Columns may be in unlike units. A basis mixes them, so its coefficients are all in the same."""
@@ -247,23 +148,23 @@ class Referee(SelfTuning[State]):
         return self.problem.basis.analyse(np.ones(self.problem.size))
 
 
-def _as_matrix(measurement: Measurement) -> Matrix:
-    return measurement.a if isinstance(measurement.a, Matrix) else measurement.a.as_matrix
-
-
-def _weights(measurement: Measurement) -> Array:
-    return np.ones(len(measurement.y)) if measurement.weights is None else measurement.weights
-
-
 def _remembered(past: tuple[Past, ...], newest: Past) -> tuple[Past, ...]:
+    """A frame of zeros leaves none, as no model could take its scale from one."""
+    if not newest.readings.power:
+        return ()
     past, a = (*past[1 - _WINDOW :], newest), newest.readings.a
     while past[0].readings.a is not a and sum(each.readings.a.matrix.size for each in past[:-1]) > _MOST_NUMBERS:
         past = past[1:]
     return past
 
 
+def _weights(rivals: tuple[Rival, ...]) -> Array:
+    odds = np.exp(np.array([rival.score for rival in rivals]) - rivals[0].score)
+    return np.asarray(odds / odds.sum())
+
+
 def _blend(beliefs: list[Belief], weights: Array) -> Belief:
-    """It keeps the leader's support, and its share of the leader's covariance."""
+    """With the leader's support. Its variance includes their disagreement, which shows what was never measured."""
     leader, means = widened(beliefs[0], weights[0]), np.array([each.mean for each in beliefs])
     mean = weights @ means
     variance = weights @ np.abs(means - mean) ** 2 + weights[1:] @ [marginal_variance(each) for each in beliefs[1:]]
@@ -272,15 +173,15 @@ def _blend(beliefs: list[Belief], weights: Array) -> Belief:
 
 @kernel
 def _in_frame_units(variance: Array, mean: Array, unit: Array, flat: Array) -> tuple[float, float, complex, float]:
-    """The mean variance, and then `Diagnosis`'s error, level and spread."""
-    total = error = size = flat_size = 0.0
+    """The first four fields of a `Diagnosis`."""
+    total = error = spread = flat_energy = 0.0
     along = 0 * mean[0]
     for i in range(len(unit)):
         gain = 1 / unit[i]
         total += variance[i]
         error += variance[i] * gain
         along += flat[i] * mean[i] * gain
-        flat_size += flat[i] * flat[i] * gain
+        flat_energy += flat[i] * flat[i] * gain
     for i in range(len(unit)):
-        size += abs2(mean[i] - flat[i] * along * (1 / flat_size)) / unit[i]
-    return total / len(unit), error, along * (1 / np.sqrt(flat_size)), size
+        spread += abs2(mean[i] - flat[i] * along * (1 / flat_energy)) / unit[i]
+    return total / len(unit), error, along * (1 / np.sqrt(flat_energy)), spread

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 LONGEST_WAIT = 128.0
 _DETERRENT = 25.0  # nats behind the leader, for each of which a wait is as long again
-_STEADY, _CONVINCING = 1 / 4, 1 / 32  # the time that a frame with no surprise counts for. Any other counts for 1
+_STEADY, _CONVINCING = 1 / 4, 1 / 64  # the time that a frame with no surprise counts for. Any other counts for 1
 _HOLDING = 0.75  # of the leader's best saving of late. With less it may be going stale, though nothing surprises it
 _MEMORY = 0.995  # of that best
 
@@ -20,9 +20,8 @@ class Rota(NamedTuple):
     best_saving: float = 0.0
 
     @classmethod
-    def of(cls, models: int, opened: int) -> "Rota":
-        """The first model is due again at once, and the others that have just `opened` only after all the rest."""
-        return cls(tuple(float(models * (0 < each < opened)) for each in range(models)), (1.0,) * models)
+    def of(cls, models: int) -> "Rota":
+        return cls((0.0,) * models, (1.0,) * models)
 
     def later(self, saving: float, is_checked: bool, is_convincing: bool) -> "Rota":
         """After a frame in which the leader had this saving."""

@@ -9,19 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.models.base import Account, Model, Readings
 from sparsestream._filters.referee.noise import Misfit, Noise, robust_variance
 from sparsestream._model.arrays import Array
-from sparsestream._solvers.linalg import energy, log_weight
+from sparsestream._solvers.linalg import log_weight
 
 SURPRISE = 3.5  # standard deviations of the misfit
 WILD = 4.5  # standard deviations of one reading
-WILD_COST = 6.0  # nats: about one reading in 400 is expected to be wild
-LOUDER_COST = 5.0  # nats
-ECHO_COST = 3.0  # nats
-_FEWEST_TO_ECHO = 8  # readings
 _MOST_WILD = 0.05  # of a frame's readings, and one more. Beyond that it is the signal that has changed
 _ROUNDS = 3  # of setting aside, as a gross error hides smaller ones
+_FEWEST_TO_ECHO = 8  # readings
+
+# What each explanation costs, in nats.
+_WILD_COST = 6.0  # for each reading: about one in 400 is expected to be wild
+LOUDER_COST = 5.0
+ECHO_COST = 3.0
 
 
 class Turn(NamedTuple):
@@ -31,73 +34,54 @@ class Turn(NamedTuple):
     noise: Noise
     """As the account assumed it."""
     misfit: Misfit
+    log_evidence: float
+    """Of the whole frame, with the cost of each explanation."""
+    residual: Array
+    """Of the whole frame, with 0 for a reading that was set aside."""
     kept: Array | None = None
-    """Their places, unless they are all."""
+    """The places of the readings, unless they are all."""
     wild_cost: float = 0.0
     """The nats that it takes to describe the others."""
     is_routine: bool = True
     is_louder: bool = False
-    residual: Array | None = None
-    """Of every reading, and 0 for those set aside."""
     echo: float = 0.0
-    """Its correlation with that of the frame before."""
+    """The residual's correlation with that of the frame before."""
 
     @classmethod
     def of(cls, account: Account, readings: Readings, noise: Noise) -> "Turn":
-        return cls(account, readings, noise, Misfit.of(account, noise.variance))
-
-    @property
-    def log_evidence(self) -> float:
-        """Noise that repeats itself, as a converter's rounding does, is no less predictable for being called noise.
-
-        With no credit for that, a model would gain by fitting it with coefficients that are not there.
-        """
-        if not math.isfinite(self.account.log_evidence):
-            return -math.inf
-        w = log_weight(self.readings.y.dtype)
         # No prediction beats a perfect one, though an approximation that has diverged may claim to.
-        log_evidence = min(self.account.log_evidence, -w * len(self.readings.y) * math.log(self.noise.variance))
-        log_evidence -= self.wild_cost + LOUDER_COST * self.is_louder
-        if self.echo > 0:
-            credit = -w * self.misfit.freedom * math.log1p(-(self.echo**2))
-            log_evidence += max(credit - ECHO_COST, 0)
-        return log_evidence
-
-    def with_echo(self, readings: Readings, last: Array | None) -> "Turn":
-        residual = self.account.residual
-        if self.kept is not None:
-            residual = np.zeros_like(readings.y)
-            residual[self.kept] = self.account.residual
-        echo = 0.0
-        if last is not None and len(last) >= _FEWEST_TO_ECHO:
-            echo = min(np.vdot(last, residual).real / math.sqrt(energy(last) * energy(residual) + 1e-300), 0.999)
-        return self._replace(residual=residual, echo=echo)
+        perfect = -log_weight(readings.y.dtype) * len(readings.y) * math.log(noise.variance + 1e-300)
+        log_evidence = min(account.log_evidence, perfect) if math.isfinite(account.log_evidence) else -math.inf
+        return cls(account, readings, noise, Misfit.of(account, noise.variance), log_evidence, account.residual)
 
     @property
     def is_surprise(self) -> bool:
         return self.log_evidence == -math.inf or not self.noise.excess(self.misfit) < SURPRISE
 
-
-def take_turn(model: Model[Any], prior: Any, readings: Readings, noise: Noise) -> Turn:
-    def updated(some: Readings) -> tuple[Account, Noise]:
-        return model.update(prior, some, noise.variance), noise
-
-    def refitted(some: Readings) -> tuple[Account, Noise]:
-        return model.refit(prior, some, noise.variance), noise
-
-    plain = screened(updated, readings)
-    if not plain.is_surprise:
-        return plain
-    turns = [plain]
-    if model.can_refit:
-        turns.append(screened(refitted, readings))
-    seen = plain.misfit.energy / plain.misfit.freedom
-    if noise.freedom < math.inf and noise.variance < seen < math.inf:
-        account = model.update(prior, plain.readings, seen)
-        turns.append(
-            plain._replace(account=account, noise=Noise(seen, 1.0), misfit=Misfit.of(account, seen), is_louder=True)
+    def within(self, count: int, kept: Array | None, wild_cost: float) -> "Turn":
+        """As a turn at a frame of `count` readings, of which it has fitted those `kept`."""
+        if kept is None:
+            return self
+        residual = np.zeros(count, self.residual.dtype)
+        residual[kept] = self.residual
+        return self._replace(
+            log_evidence=self.log_evidence - wild_cost, residual=residual, kept=kept, wild_cost=wild_cost
         )
-    return max(turns, key=lambda turn: turn.log_evidence)._replace(is_routine=False)
+
+
+def take_turn(model: Model[Any], prior: Any, readings: Readings, noise: Noise, last_residual: Array | None) -> Turn:
+    turn = screened(lambda some: (model.update(prior, some, noise.variance), noise), readings)
+    if turn.is_surprise:
+        turns = [turn]
+        if model.can_refit:
+            turns.append(screened(lambda some: (model.refit(prior, some, noise.variance), noise), readings))
+        seen = turn.misfit.energy / turn.misfit.freedom
+        if noise.freedom < math.inf and noise.variance < seen < math.inf:
+            louder = Turn.of(model.update(prior, turn.readings, seen), turn.readings, Noise(seen, 1.0))
+            louder = louder._replace(log_evidence=louder.log_evidence - LOUDER_COST, is_louder=True)
+            turns.append(louder.within(len(readings.y), turn.kept, turn.wild_cost))
+        turn = max(turns, key=lambda each: each.log_evidence)._replace(is_routine=False)
+    return _with_echo(turn, last_residual) if readings.is_repeat else turn
 
 
 def screened(fit: Callable[[Readings], tuple[Account, Noise]], readings: Readings) -> Turn:
@@ -106,18 +90,42 @@ def screened(fit: Callable[[Readings], tuple[Account, Noise]], readings: Reading
     best = turn = Turn.of(account, readings, noise)
     if not turn.misfit.worst > WILD**2:
         return turn
-    kept, checked = np.arange(len(readings.y)), readings.a.checked_rows
+    count, dtype = len(readings.y), readings.y.dtype
+    kept = np.arange(count)
     for _ in range(_ROUNDS):
         squares = np.abs(turn.account.residual) ** 2
         ratios = squares / turn.account.variance
-        typical = max(robust_variance(ratios, readings.y.dtype.kind == "c"), 1)
-        ratios *= checked[kept]
+        typical = max(robust_variance(ratios, dtype.kind == "c"), 1)
+        ratios *= readings.a.checked_rows[kept]
         is_wild = ratios > max(WILD**2 * typical, ratios.max() / 4)
         kept = kept[~is_wild]
-        if not is_wild.any() or len(readings.y) - len(kept) > 1 + _MOST_WILD * len(readings.y):
+        if not is_wild.any() or count - len(kept) > 1 + _MOST_WILD * count:
             break
-        cost = turn.wild_cost + float(np.sum(WILD_COST + log_weight(readings.y.dtype) * np.log(squares[is_wild])))
+        cost = turn.wild_cost + float(np.sum(_WILD_COST + log_weight(dtype) * np.log(squares[is_wild])))
         account, noise = fit(some := readings.only(kept))
-        turn = Turn.of(account, some, noise)._replace(kept=kept, wild_cost=cost)
+        turn = Turn.of(account, some, noise).within(count, kept, cost)
         best = max(best, turn, key=lambda each: each.log_evidence)
     return best
+
+
+def _with_echo(turn: Turn, last: Array | None) -> Turn:
+    """Noise that repeats itself, as a converter's rounding does, is no less predictable for being called noise.
+
+    With no credit for that, a model would gain by fitting it with coefficients that are not there.
+    """
+    if last is None or len(last) < _FEWEST_TO_ECHO:
+        return turn
+    echo = min(_correlation(last, turn.residual), 0.999)
+    credit = -log_weight(last.dtype) * turn.misfit.freedom * math.log1p(-(max(echo, 0) ** 2)) - ECHO_COST
+    return turn._replace(log_evidence=turn.log_evidence + max(credit, 0), echo=echo)
+
+
+@kernel
+def _correlation(first: Array, second: Array) -> float:
+    product = first_energy = second_energy = 0.0
+    for i in range(len(first)):
+        product += (np.conj(first[i]) * second[i]).real
+        first_energy += abs2(first[i])
+        second_energy += abs2(second[i])
+    size = np.sqrt(first_energy) * np.sqrt(second_energy)
+    return product / size if 0 < size < np.inf else 0.0

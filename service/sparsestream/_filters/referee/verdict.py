@@ -38,7 +38,7 @@ class Health(NamedTuple):
     level: complex | None = None
     variation: float = 0.0
     """The energy of the estimates about that level."""
-    usual_error: float = math.inf
+    usual_error: float = 0.0
     """The expected error while all was well."""
 
 
@@ -46,31 +46,29 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
     """`kind` is the operator's, and `doubt` its own about the frame."""
     level = diagnosis.level if health is None or health.level is None else health.level
     variation = diagnosis.spread + abs(diagnosis.level - level) ** 2
-    usual = variation + _SIGNAL_MEMORY * (health.variation - variation) if health else variation
+    usual_variation = variation + _SIGNAL_MEMORY * (health.variation - variation) if health else variation
     error = max(diagnosis.error - _FEW * diagnosis.resolution, 0)
-    share = error / (error + max(variation, usual)) if error > 0 else 0.0
+    share = error / (error + max(variation, usual_variation)) if error > 0 else 0.0
     surprise = math.log(min(max(diagnosis.surprise, 1), _WORST_SURPRISE))
     before = health or Health(share)
-    growth = diagnosis.error / before.usual_error if before.usual_error else 1.0
+
+    # The usual error falls quickly and rises slowly, and hardly at all once it is far exceeded.
+    usual_error = min(before.usual_error or math.inf, _DEGRADED * diagnosis.error)
+    growth = diagnosis.error / usual_error if usual_error else 1.0
     is_degraded = growth > _DEGRADED and share > _MOST_ERROR / _DEGRADED
-    usual_error = min(before.usual_error, diagnosis.error * _DEGRADED) or diagnosis.error
     health = Health(
         error_share=share + _MEMORY * (before.error_share - share),
         log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
         level=diagnosis.level + _SIGNAL_MEMORY * (level - diagnosis.level),
-        variation=usual,
-        usual_error=usual_error * (diagnosis.error / usual_error) ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT)
-        if usual_error
-        else 0.0,
+        variation=usual_variation,
+        usual_error=usual_error * growth ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT),
     )
     warnings = []
     if doubt := doubt or _doubt(health, share, diagnosis.is_noise, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
     elif is_degraded:
-        message = (
-            f"The expected error is {math.sqrt(growth):.0f} times what it was. Look for lost readings or more noise"
-        )
-        warnings.append(Notice(code="degraded", message=message))
+        message = f"The expected error is {math.sqrt(growth):.0f} times what it was"
+        warnings.append(Notice(code="degraded", message=f"{message}. Look for lost readings, or more noise"))
     if diagnosis.set_aside is not None and len(diagnosis.set_aside):
         warnings.append(set_aside(diagnosis.set_aside))
     if diagnosis.stuck is not None and len(diagnosis.stuck):

@@ -1,7 +1,7 @@
 """The space in which a Gaussian process is tracked, and the kernels K_j of which its covariances are sums.
 
-They are white, constant, and squared exponentials an octave apart in length. A long signal is held by its lowest
-cosines, along which those kernels are nearly diagonal.
+They are white in the columns' units, white in the signal's, squared exponentials an octave apart in length, and
+constant. A long signal is held by its lowest cosines, along which those kernels are nearly diagonal.
 """
 
 import functools
@@ -89,7 +89,7 @@ class Kernels:
 
     @functools.cached_property
     def smooth(self) -> Array:
-        """(J − 1, K, K): all but the white one."""
+        """(J − 1, K, K): all but the first."""
         basis, lengths = self._basis, self.lengths[1:]
         if self.is_exact:
             kernels = _squared_exponentials(basis.shape, tuple(lengths))

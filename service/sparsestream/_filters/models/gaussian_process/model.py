@@ -2,9 +2,10 @@
 
     c_0 ~ N(m, Σ_j θ_j K_j),    c_t = μ + ρ (c_{t-1} − μ) + N(0, Σ_j φ_j K_j),    y_t = A_t c_t + v_t.
 
-The `kernels` K_j run from white to constant. With the white one alone and ρ = 1 this is the textbook filter for a
-random walk, and with ρ = 0 it is Tikhonov's method on each frame. θ, φ and ρ come of `learning`, and the level μ is a
-running mean of the beliefs. What the session states replaces its part, so with all of it stated this is `kalman`.
+The `kernels` K_j run from white to constant, and the steps have one more: the directions in which the signal has
+lately moved. With the white one alone and ρ = 1 this is the textbook filter for a random walk, and with ρ = 0 it is
+Tikhonov's method on each frame. θ, φ and ρ come of `learning`, and the level μ is a running mean of the beliefs. What
+the session states replaces its part, so with all of it stated this is `kalman`.
 """
 
 import math
@@ -29,7 +30,7 @@ _TELLING = 8  # readings. From fewer θ is a guess, so the first prior is made w
 _TILT = 1.5  # as far as the frames leave θ open, it grows as this power of a kernel's length
 _ITERATIONS = 5  # of φ within a frame: for the first step, and for a surprise
 _ITERATION_COST = 3.0  # nats, for so fitting the frame that is then scored
-_DETERMINED = 0.01
+_DETERMINED = 0.01  # a state whose variance is less than this share of its energy
 _RECENCY = 3  # the level weighs a frame by about this power of its number, less one
 _LEVEL_SPAN = 1000  # frames
 _WIDEST = 1e10  # a stated prior over what one frame resolves. More would only lose the covariance's digits
@@ -117,6 +118,9 @@ class GaussianProcess(Model[State]):
             else Belief(mean, significant, variance)
         )
 
+    def mean(self, state: State) -> Array:
+        return self._kernels.coefficients_of(state.mean)
+
     def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
         kernels = self._kernels
         return kernels.variance_of(self._process(state)), kernels.variance_of(kernels.sum(state.initial, state.white))
@@ -156,6 +160,7 @@ class GaussianProcess(Model[State]):
             dynamics = dynamics.after(frame, state.drift, is_determined)
         rate = max(_RECENCY / (dynamics.frames + _RECENCY), 1 / _LEVEL_SPAN)
         level = state.level + rate * (mean - state.level)
+        # The level is never less sure than the present, or the first, wide prior would linger in it.
         is_narrower = np.trace(covariance).real < np.trace(state.level_covariance).real
         level_covariance = covariance if is_narrower else (1 - rate) * state.level_covariance + rate * covariance
         posterior = State(
@@ -180,7 +185,7 @@ class GaussianProcess(Model[State]):
 class Still(GaussianProcess):
     """The same with no steps at all, which is recursive least squares. Learning that they are 0 would never end."""
 
-    name = "still gaussian-process"
+    name = "still-gaussian-process"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(replace(problem, stated=replace(problem.stated, process=np.zeros(problem.size))))

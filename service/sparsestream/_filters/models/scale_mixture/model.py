@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window
+from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, Model, Readings, Window
 from sparsestream._filters.models.scale_mixture.spectrum import fit_spectrum
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import Matrix
@@ -53,7 +53,7 @@ class State:
     """ρ: the share of a coefficient that carries over to the next frame."""
     persistence_precision: float = 0.0
     drift: float = 1.0
-    """The number of steps since the last update, as far as ρ has not undone them. The first frame is one step from 0."""
+    """The steps since the last update, as far as ρ has not undone them. The first frame is one step from 0."""
     projected: Array | None = None
     """(M, N): A P for the last frame's matrix, if there is a tail, F is a number, and that matrix may come again."""
     last: Readings | None = None
@@ -99,7 +99,7 @@ class _Tilted(NamedTuple):
 
 class ScaleMixture(Model[State]):
     name = "scale-mixture"
-    handicap = 3.0
+    handicap = SPARSE_HANDICAP
 
     def suits(self, readings: Readings) -> bool:
         return len(readings.y) <= TALLEST * self.problem.size and not self.problem.has_stated_steps
@@ -107,6 +107,8 @@ class ScaleMixture(Model[State]):
     def start(self, window: Window, mean: Array | None) -> tuple[State, float]:
         first, nothing = window[0], np.zeros(self.problem.size)
         law, noise, _ = fit_spectrum(first, self.problem.basis.frequency)
+        if mean is not None and not np.isnan(stated := self.problem.stated.initial).any():
+            law = stated + QUIETEST * law
         head = np.sort(np.argsort(-law, kind="stable")[:HEAD])
         return State(
             mean=nothing.astype(first.y.dtype) if mean is None else mean,
@@ -182,6 +184,9 @@ class ScaleMixture(Model[State]):
         tail_variance[state.head] = 0
         significant = np.flatnonzero(np.abs(state.mean) ** 2 > 4 * variance)
         return Belief(state.mean, significant, tail_variance, covariance, state.head)
+
+    def mean(self, state: State) -> Array:
+        return state.mean
 
     def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
         return state.step_variance, state.variance
@@ -272,7 +277,7 @@ class ScaleMixture(Model[State]):
         return np.asarray(np.log2(self.problem.basis.frequency).astype(int))
 
     def _patterns(self, state: State, all_step: bool) -> Array:
-        """The g_j as rows: those of the head's steps, and then those of the tail, which joins the head if `all_step`."""
+        """The g_j as rows: those of the head's steps, and then the tail's, which joins the head if `all_step`."""
         octaves = self._octaves()
         sizes = np.vstack([state.law * (octaves == np.arange(octaves.max() + 1)[:, None]), state.variance])
         in_head = np.full(len(octaves), float(all_step))

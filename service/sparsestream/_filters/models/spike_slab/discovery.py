@@ -32,7 +32,7 @@ class _Search(NamedTuple):
 
 
 def discover(window: Window, initial: Array) -> tuple[Array, float, float]:
-    """The chance that each coefficient is on, the energy that such a one puts into a frame, and the noise's variance."""
+    """The chance that each coefficient is on, the energy that one then puts into a frame, and the noise."""
     views = _views(window)
     profile = unit = window[-1].unit
     if not math.isnan(initial[0]) and initial.any():

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import Account, Model, Readings, Window
+from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, Model, Readings, Window
 from sparsestream._filters.models.spike_slab.discovery import FAINTEST, discover
 from sparsestream._filters.models.spike_slab.step_sizes import StepSizes
 from sparsestream._model.arrays import Array
@@ -36,7 +36,7 @@ _LEAP_RATE = 1e-4  # for a coefficient that is on
 _UNSEEN = 1.15  # births and deaths for each one seen, as some are too small to see when they happen
 _SLOWEST_RATE = 0.1  # at which those are learnt
 _SWEEPS = 12  # of a refit. Each factors an M×M covariance
-_SETTLING = 16  # frames, after which one in three is enough to keep the step sizes up to date
+_SETTLING = 16  # frames, after which one in four is enough to keep the step sizes up to date
 _NEGLIGIBLE = 1e-3  # probability
 
 
@@ -61,7 +61,7 @@ class State(NamedTuple):
 
 class SpikeSlab(Model[State]):
     name = "spike-and-slab"
-    handicap = 3.0
+    handicap = SPARSE_HANDICAP
     can_refit = True
 
     def start(self, window: Window, mean: Array | None) -> tuple[State, float]:
@@ -105,7 +105,7 @@ class SpikeSlab(Model[State]):
         fit = fit_active_set(self._prior(state, state.births, readings, noise), readings.a, readings.y, noise)
         if fit.log_evidence == -math.inf:
             return Account.of_fit(state, fit.residual, fit.freedom, noise, fit.log_evidence)
-        return self._account(state, fit, readings, noise, state.frames < _SETTLING or state.frames % 3 == 0)
+        return self._account(state, fit, readings, noise, state.frames < _SETTLING or state.frames % 4 == 0)
 
     def refit(self, state: State, readings: Readings, noise: float) -> Account:
         """Fits every coefficient, and learns this frame's number of births as it goes."""
@@ -132,6 +132,9 @@ class SpikeSlab(Model[State]):
         mean, variance = _summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
         variance = variance if state.confusion is None else variance + state.confusion
         return Belief(mean, (state.inclusion > 0.5).nonzero()[0], variance)
+
+    def mean(self, state: State) -> Array:
+        return np.asarray(state.inclusion * state.mean)
 
     def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
         return state.steps.variance, state.amplitude * unit
@@ -170,16 +173,16 @@ class SpikeSlab(Model[State]):
         if a.has_like_columns:
             on = np.flatnonzero(inclusion > 0.5)
             confusion = a.confusion(on, np.abs(mean[on]) ** 2 * a.column_energy[on], noise) / a.column_gain
-        amplitude = max(state.amplitude, FAINTEST * noise)
-        posterior = State(inclusion, mean, variance, steps, amplitude, confusion, frames=state.frames + 1)
+        amplitude, birth_rate, death_rate = max(state.amplitude, FAINTEST * noise), state.births, state.death_rate
         if state.frames:  # the first frame's coefficients were there before it
             rate, counted = max(1 / state.frames, _SLOWEST_RATE), _UNSEEN / max(state.drift, 1.0)
             size = (birth_energy + 0.1 * amplitude) / (births + 0.1)
-            posterior = posterior._replace(
-                amplitude=amplitude * (size / amplitude) ** min(2 * rate * births, 0.7),
-                births=state.births + rate * (max(counted * births, _LEAST_BIRTHS) - state.births),
-                death_rate=state.death_rate + rate * (max(counted * deaths, _LEAST_DEATH_RATE) - state.death_rate),
-            )
+            amplitude *= (size / amplitude) ** min(2 * rate * births, 0.7)
+            birth_rate += rate * (max(counted * births, _LEAST_BIRTHS) - birth_rate)
+            death_rate += rate * (max(counted * deaths, _LEAST_DEATH_RATE) - death_rate)
+        posterior = State(
+            inclusion, mean, variance, steps, amplitude, confusion, 0.0, birth_rate, death_rate, state.frames + 1
+        )
         return Account.of_fit(posterior, fit.residual, fit.freedom, noise, fit.log_evidence)
 
 
