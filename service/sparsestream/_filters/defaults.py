@@ -45,8 +45,8 @@ class SparseEp(Referee):
         return [
             sparse,
             smooth,
-            ScaleMixture(self.problem),
             MovingSupport(self.problem),
+            ScaleMixture(self.problem),
             Still(self.problem),
             FreshSupport(self.problem),
             WithOffset(sparse),

@@ -1,12 +1,14 @@
 """The one list of algorithms. A line here puts a filter in the API, the dashboard and the common tests."""
 
 import functools
+import math
 from typing import Any
 
 from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.field_kf.filter import FieldKf
 from sparsestream._filters.image_kf.filter import ImageKf
+from sparsestream._filters.models.gaussian_process.kernels import LONGEST_EXACT
 from sparsestream._filters.papers.amp import Amp
 from sparsestream._filters.papers.cs import Cs
 from sparsestream._filters.papers.cskf import Cskf
@@ -66,7 +68,14 @@ def default(spec: SessionSpec) -> type[SelfTuning[Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
     if spec.operator.kind in ("fourier", "hadamard") or _is_picture(spec):
         return ImageKf
-    return FieldKf if spec.operator.kind == "select" and spec.signal.basis == "identity" else SparseEp
+    is_network = spec.operator.kind == "select" and spec.signal.basis == "identity"
+    return FieldKf if is_network and not _is_state_space(spec) else SparseEp
+
+
+def _is_state_space(spec: SessionSpec) -> bool:
+    """A stated matrix F lets one entry be inferred from others, which takes a Kalman filter on the whole state."""
+    is_tied = spec.model.transition is not None and spec.model.transition.ndim == 2
+    return is_tied and math.prod(spec.signal.shape) <= LONGEST_EXACT
 
 
 def _is_picture(spec: SessionSpec) -> bool:

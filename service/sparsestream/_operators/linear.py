@@ -149,16 +149,6 @@ class Matrix(LinearMap):
         """The rows with these indices."""
         return self.derived(("only", kept.tobytes()), lambda: Matrix(self.matrix[kept]))
 
-    def confusion(self, on: Array, squares: Array, noise: float) -> Array:
-        """The variance that comes of mistaking sources on these unit columns for ones on like columns."""
-        variance = np.zeros(self.shape[1])
-        if len(on) and self.has_like_columns:
-            odds = np.exp(-np.minimum(squares[:, None] * (1 - self.likeness(on)) / (2 * noise), 200))
-            chance = odds / odds.sum(axis=1, keepdims=True)
-            chance[np.arange(len(on)), on] = 1 - chance[np.arange(len(on)), on]
-            variance += squares @ chance
-        return variance
-
     def likeness(self, indices: Array) -> Array:
         """The squared correlation of these columns with every column, less the part that all columns share."""
         units = self.with_unit_columns.matrix

@@ -33,6 +33,15 @@ def kalman_update(mean: Array, covariance: Array, a: Array, y: Array, noise: flo
     return condition(mean, covariance, white @ cross, white @ innovation)
 
 
+def root_update(mean: Array, root: Array, a: Array, y: Array, noise: float) -> tuple[Array, Array]:
+    """The update of the mean and of a root of the covariance, which is never squared, and so keeps twice the digits."""
+    left, gains, right = np.linalg.svd(a @ root / np.sqrt(noise), full_matrices=len(y) < len(mean))
+    axes, shrinking = root @ right.conj().T, np.ones(len(mean))
+    shrinking[: len(gains)] = 1 / np.hypot(1, gains)
+    seen = (y - a @ mean) @ left.conj() / np.sqrt(noise)
+    return mean + axes[:, : len(gains)] @ (gains * shrinking[: len(gains)] ** 2 * seen), axes * shrinking
+
+
 def condition(mean: Array, covariance: Array, cross: Array, innovation: Array) -> Update:
     """The update, given A P and the innovation, both whitened by the innovation's covariance."""
     return Update(mean + innovation @ cross.conj(), shrink(covariance, cross), energy(innovation))

@@ -126,7 +126,7 @@ class ImageKf(SelfTuning[State]):
             error=error,
             level=state.unit * level,
             spread=square * max(size - abs(level) ** 2, 0),
-            is_noise=state.levels.noise > 2 * size,
+            is_noise=state.levels.noise > 2 * size and 10 * sum(state.pixel_error) > size,
             surprise=state.surprise,
             set_aside=state.set_aside,
         )

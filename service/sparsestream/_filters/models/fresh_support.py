@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, Model, Readings, Window
+from sparsestream._filters.models.confusion import confusion_of
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.cavities import Narrow
 from sparsestream._solvers.linalg import energy, log_binomial, log_weight, ridge_fit
@@ -72,10 +73,13 @@ class FreshSupport(Model[State]):
         variance[on] = 1 / (1 / fit.variance + 1 / squares)
         mean = np.zeros_like(values)
         mean[on] = values[on]
-        variance += a.confusion(on, squares, noise)
         gain = a.column_gain
         size = np.full(n, energy(mean) / n) / gain
         posterior = State(mean / np.sqrt(gain), variance / gain, size, log_evidence)
+        if a.has_like_columns and (confusion := confusion_of(a, posterior.mean, noise)):
+            posterior = posterior._replace(
+                variance=posterior.variance + confusion.variance + np.abs(confusion.shift) ** 2
+            )
         return Account.of_fit(posterior, y - a.with_unit_columns.forward(mean), fit.freedom, noise, log_evidence)
 
     def evidence_alone(self, state: State, readings: Readings, noise: float) -> float:

@@ -10,12 +10,17 @@ from sparsestream._filters.problem import Variances
 from sparsestream._model.arrays import Array
 from sparsestream._model.spec import Output
 from sparsestream._operators.base import Measurement
-from sparsestream._solvers.kalman import kalman_update
+from sparsestream._solvers.kalman import kalman_update, root_update
+from sparsestream._solvers.linalg import cholesky
+
+_WIDE = 1e9  # times the variance with which a frame measures an entry
 
 
 class Gaussian(NamedTuple):
     mean: Array
     covariance: Array
+    root: Array | None = None
+    """L, with L Lᴴ the covariance."""
 
 
 class FullOrder(Filter[P, Gaussian]):
@@ -36,7 +41,9 @@ class FullOrder(Filter[P, Gaussian]):
         return Gaussian(transition.move(state.mean, steps), covariance)
 
     def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
-        mean, covariance, _ = kalman_update(*state, measurement.a.matrix, measurement.y, variances.noise)
+        mean, covariance, _ = kalman_update(
+            state.mean, state.covariance, measurement.a.matrix, measurement.y, variances.noise
+        )
         return Gaussian(mean, covariance)
 
     def belief(self, state: Gaussian) -> Belief:
@@ -44,5 +51,31 @@ class FullOrder(Filter[P, Gaussian]):
 
 
 class Kalman(FullOrder[Params]):
+    """A prior far wider than the noise leaves a covariance too few digits. Until it has narrowed, its root is kept."""
+
     name = "kalman"
     summary = "A baseline: the full-order Kalman filter. It fails where the measurements never span the signal."
+
+    def start(self, first: Measurement, variances: Variances) -> Gaussian:
+        state = super().start(first, variances)
+        return state._replace(root=np.sqrt(state.covariance)) if _is_wide(state.covariance, first, variances) else state
+
+    def predict(self, state: Gaussian, steps: float, variances: Variances) -> Gaussian:
+        moved = super().predict(state, steps, variances)
+        if state.root is None:
+            return moved
+        transition = self.problem.transition
+        added = transition.move_covariance(np.zeros_like(state.covariance), variances.process, steps)
+        both = np.hstack([transition.move(state.root, steps), cholesky(added)])
+        return moved._replace(root=np.linalg.qr(both.conj().T, "r").conj().T)
+
+    def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
+        if state.root is None:
+            return super().update(state, measurement, variances)
+        mean, root = root_update(state.mean, state.root, measurement.a.matrix, measurement.y, variances.noise)
+        covariance = root @ root.conj().T
+        return Gaussian(mean, covariance, root if _is_wide(covariance, measurement, variances) else None)
+
+
+def _is_wide(covariance: Array, measurement: Measurement, variances: Variances) -> bool:
+    return bool(covariance.diagonal().real.max() * measurement.a.gain > _WIDE * variances.noise)

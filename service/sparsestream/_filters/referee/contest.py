@@ -19,6 +19,7 @@ FAR_BEHIND = 12.0  # a rival this far behind the leader rests
 PROBATION = 100.0  # and a newcomer, which has yet to learn, may be this much further
 _YOUNG = 0.5  # a newcomer with more youth has seen too little to oust one of its own model, or be ousted by it
 _SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
+_ONSET, _FEWEST = 4.0, 16  # or so many times the last frame's power, over at least so many readings
 CUT = 8.0  # by which a fresh start must then beat the past
 _APPRAISAL, _LONE_APPRAISAL = 4, 32  # frames between looks at the savings: of several rivals, and of one
 _CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
@@ -56,8 +57,10 @@ class Contest(NamedTuple):
             return self.first(None)
         if not readings.power:  # which nothing could be started on
             return Ranking(entries, past, rota)
-        if self._is_shock(turns[0]) and (fresh := self._after_cut(entries)):
-            return Ranking(_ranked([*self._appraised(entries), *fresh]), (), Rota.of(len(self.models)))
+        if self._is_shock(turns[0], past):
+            if fresh := self._after_cut(entries):
+                return Ranking(_ranked([*self._appraised(entries), *fresh]), (), Rota.of(len(self.models)))
+            rota = rota.after_shock()
 
         leader, turn = entries[0]
         is_checked = turn.is_routine and turn.misfit.freedom > _CHECKED * len(readings.y)
@@ -73,12 +76,14 @@ class Contest(NamedTuple):
             entries = self._appraised(entries)
         return Ranking(entries, past, rota)
 
-    def _is_shock(self, leader: Entry) -> bool:
+    def _is_shock(self, leader: Entry, past: tuple[Past, ...]) -> bool:
         """Whether the frame may be of another signal. Stated steps rule that out."""
         (before, turn), y = leader, self.readings.y
         model = self.models[before.place]
-        if turn.is_routine or model.problem.has_stated_steps:
+        if model.problem.has_stated_steps:
             return False
+        if turn.is_routine:  # a model that takes large steps may be surprised by nothing
+            return len(y) >= _FEWEST and bool(past) and self.readings.power > _ONSET * past[-1].readings.power
         missed = energy(y - model.expected(before.state, self.readings.a, self.readings.weights))
         return turn.is_surprise or turn.is_louder or missed > _SHOCK * energy(y)
 
@@ -86,7 +91,9 @@ class Contest(NamedTuple):
         suited = [place for place in range(len(self.models)) if self._suits(place, ())]
         entries: list[Entry] = []
         for count, place in enumerate(suited[:OPENERS]):
-            if count < OPENERS - 1 or not (entries and self._is_convincing(entries[0].rival)):
+            # Under like columns a wrong support convinces too.
+            is_settled = entries and self._is_convincing(entries[0].rival) and not self.readings.a.has_like_columns
+            if count < OPENERS - 1 or not is_settled:
                 entries = _ranked([*entries, opened(place, self.models[place], self.readings, mean)])
         return entries
 

@@ -42,9 +42,15 @@ class Rota(NamedTuple):
         wait = min(2 * self.waits[model], LONGEST_WAIT)
         return self._with(model, min(wait * (1 + behind / _DETERRENT), LONGEST_WAIT), wait)
 
+    def after_shock(self) -> "Rota":
+        """How far behind each model was says little now."""
+        return self._replace(
+            due=tuple(min(due, self.time + wait) for due, wait in zip(self.due, self.waits, strict=True))
+        )
+
     def after_fall(self, model: int) -> "Rota":
-        """A leader that a newcomer has beaten may only have been stuck, so it gets a fresh start too."""
-        return self._with(model, 0.0, self.waits[model])
+        """A beaten leader may only have been stuck, so it is started afresh. So is the first model, to meet the new."""
+        return self._with(model, 0.0, self.waits[model])._with(0, 0.0, 1.0)
 
     def _with(self, model: int, delay: float, wait: float) -> "Rota":
         due, waits = list(self.due), list(self.waits)

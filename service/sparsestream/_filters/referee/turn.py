@@ -49,10 +49,11 @@ class Turn(NamedTuple):
 
     @classmethod
     def of(cls, account: Account, readings: Readings, noise: Noise) -> "Turn":
-        # No prediction beats a perfect one, though an approximation that has diverged may claim to.
-        perfect = -log_weight(readings.y.dtype) * len(readings.y) * math.log(noise.variance + 1e-300)
-        log_evidence = min(account.log_evidence, perfect) if math.isfinite(account.log_evidence) else -math.inf
-        return cls(account, readings, noise, Misfit.of(account, noise.variance), log_evidence, account.residual)
+        # No prediction beats the fit itself, though an approximation that has diverged may claim to.
+        misfit, variance = Misfit.of(account, noise.variance), noise.variance + 1e-300
+        fitted = -log_weight(readings.y.dtype) * (len(readings.y) * math.log(variance) + misfit.energy / variance)
+        log_evidence = min(account.log_evidence, fitted) if math.isfinite(account.log_evidence + fitted) else -math.inf
+        return cls(account, readings, noise, misfit, log_evidence, account.residual)
 
     @property
     def is_surprise(self) -> bool:

@@ -85,14 +85,14 @@ def set_aside(rows: Array) -> Notice:
 
 
 def _doubt(health: Health, share: float, is_noise: bool, kind: str) -> str | None:
-    """`share` is the newest frame's own `error_share`, which clears an estimate at once."""
+    """`share` is the newest frame's own `error_share`, which decides at once if it is far from the limit."""
     check = "Check that the operator, its rows and the order of y are those that the instrument uses"
     if health.log_surprise > math.log(_MOST_SURPRISE):
         return f"The predictions keep failing, by far more than the filter expects. {check}"
     if is_noise:
         return f"The frames look like noise. {check}. If they are, the signal is too faint: average for longer"
-    if health.error_share > _MOST_ERROR and share > _MOST_ERROR / 2:
-        size = f"The expected error is {math.sqrt(health.error_share):.0%} of what varies in the signal"
+    if share > 2 * _MOST_ERROR or (health.error_share > _MOST_ERROR and share > _MOST_ERROR / 2):
+        size = f"The expected error is {math.sqrt(max(share, health.error_share)):.0%} of what varies in the signal"
         return f"{size}, as the measurements so far leave much of it open. {_MEASURE_MORE[kind]}"
     return None
 

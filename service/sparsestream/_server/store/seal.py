@@ -10,7 +10,7 @@ import msgpack
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._wire import codec
 
-VERSION = 2
+VERSION = 3
 _MARK = b"SPST"
 _HEADER = struct.Struct("<4sHI")
 

@@ -29,7 +29,9 @@ _MOVES_SPAN = 60  # frames
 _MOVES_SCALES = 1e-3, 0.1, 0.7  # the least, the first and the most. At 1 that kernel would feed on itself
 
 
-def first_scales(grams: Array, shares: Array, error: Array, outside: Array, readings: Readings) -> tuple[Array, float]:
+def first_scales(
+    grams: Array, shares: Array, error: Array, outside: Array, readings: Readings, most_noise: float
+) -> tuple[Array, float]:
     """The likeliest scales and noise for one frame. What it leaves open stays in the proportions of `shares`."""
     size = max(energy(error), QUIETEST * energy(readings.y), 1e-290)
     is_stated, spare = not math.isnan(readings.stated_noise), len(readings.y) - len(error)
@@ -40,9 +42,8 @@ def first_scales(grams: Array, shares: Array, error: Array, outside: Array, read
         scales, determined, misfit, freedom = mackay_step(scales, grams, noise * identity, error)
         if not is_stated:
             misfit, freedom = noise**2 * misfit + energy(outside), noise * freedom + spare
-            noise = max(
-                (misfit + _NOISE_INDIFFERENCE * noise) / (freedom + _NOISE_INDIFFERENCE), QUIETEST * readings.power
-            )
+            noise = min((misfit + _NOISE_INDIFFERENCE * noise) / (freedom + _NOISE_INDIFFERENCE), most_noise)
+            noise = max(noise, QUIETEST * readings.power)
     for finer in reversed(range(len(scales) - 1)):  # detail too fine to be seen has no more than the next coarser
         if determined[finer] < _UNSEEN:
             scales[finer] = min(scales[finer], scales[finer + 1] * shares[finer] / shares[finer + 1])

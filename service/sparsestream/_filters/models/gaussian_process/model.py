@@ -66,7 +66,7 @@ class GaussianProcess(Model[State]):
         error, outside = view.innovation(readings.y, centre)
         told = min(len(readings.y) / _TELLING, 1)
         shares = np.clip(kernels.lengths, 0.5, max(self.problem.basis.shape)) ** (_TILT * told)
-        initial, noise = first_scales(view.grams(white), shares, error, outside, readings)
+        initial, noise = first_scales(view.grams(white), shares, error, outside, readings, _most_noise(window))
         covariance = kernels.sum(initial / told**2, white)
         if mean is not None and not math.isnan(stated[0]):
             widest = max(_WIDEST * noise, 100 * energy(error)) * readings.unit
@@ -193,6 +193,13 @@ class Still(GaussianProcess):
 
     def suits(self, readings: Readings) -> bool:
         return self._is_free
+
+
+def _most_noise(window: Window) -> float:
+    """What two frames under one matrix share is no noise, though in one frame fine detail looks like it."""
+    if len(window) < 2 or not (window[-1].is_repeat and len(window[-1].y) >= _TELLING):
+        return math.inf
+    return energy(window[-1].y - window[-2].y) / len(window[-1].y)
 
 
 def _step_grams(state: State, view: View) -> Array:

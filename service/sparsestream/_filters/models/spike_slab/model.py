@@ -16,6 +16,7 @@ import numpy as np
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, Model, Readings, Window
+from sparsestream._filters.models.confusion import Confusion, confusion_of
 from sparsestream._filters.models.spike_slab.discovery import FAINTEST, discover
 from sparsestream._filters.models.spike_slab.step_sizes import StepSizes
 from sparsestream._model.arrays import Array
@@ -49,8 +50,7 @@ class State(NamedTuple):
     steps: StepSizes
     amplitude: float
     """The energy that a coefficient puts into a frame at its birth."""
-    confusion: Array | None = None
-    """The variance that comes of like columns, between which the fit has had to choose."""
+    confusion: Confusion | None = None
     drift: float = 0.0
     """The number of steps since the last update."""
     births: float = 0.5
@@ -130,7 +130,8 @@ class SpikeSlab(Model[State]):
 
     def belief(self, state: State) -> Belief:
         mean, variance = _summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
-        variance = variance if state.confusion is None else variance + state.confusion
+        if state.confusion is not None:
+            mean, variance = mean + state.confusion.shift, variance + state.confusion.variance
         return Belief(mean, (state.inclusion > 0.5).nonzero()[0], variance)
 
     def mean(self, state: State) -> Array:
@@ -170,9 +171,8 @@ class SpikeSlab(Model[State]):
             moved, blur = fit.cavity_mean - state.mean, state.variance + fit.cavity_variance
             steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, state.drift, unit)
         confusion = None
-        if a.has_like_columns:
-            on = np.flatnonzero(inclusion > 0.5)
-            confusion = a.confusion(on, np.abs(mean[on]) ** 2 * a.column_energy[on], noise) / a.column_gain
+        if self.problem.transition.is_identity and (a.has_like_columns or not state.frames or state.confusion):
+            confusion = confusion_of(a, mean * (inclusion > 0.5), noise)
         amplitude, birth_rate, death_rate = max(state.amplitude, FAINTEST * noise), state.births, state.death_rate
         if state.frames:  # the first frame's coefficients were there before it
             rate, counted = max(1 / state.frames, _SLOWEST_RATE), _UNSEEN / max(state.drift, 1.0)
