@@ -1,67 +1,121 @@
 """What each ingredient of a default filter earns: the dB that every stream loses without it.
 
-An ingredient is taken out by the value of a hyperparameter that switches it off.
+A model is taken out of the lineup, and any other part by the value of a constant that switches it off.
 """
 
 import argparse
 import math
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 
+import ordinary
 import unfriendly
+from sparsestream import Tracker
+from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.image_kf import hyperparameters as image_kf
+from sparsestream._filters.referee import calibration, channels, contest, referee, rival, rota, turn
+
+Switch = Callable[[], AbstractContextManager[Any]]
 
 
 class Study(NamedTuple):
-    constants: ModuleType
-    trials: Callable[[int], dict[str, unfriendly.Trial]]
-    without: dict[str, dict[str, Any]]
+    scores: Callable[[int], dict[str, float]]
+    """For a seed, each stream's score in dB."""
+    without: dict[str, Switch]
 
 
-def _for_every_scan(**settings: float) -> dict[str, Any]:
-    return {name: getattr(image_kf, name)._replace(**settings) for name in ("ONE_VIEW", "COILS", "MIXED", "PIXELS")}
+def _setting(module: ModuleType, **constants: Any) -> Switch:
+    return partial(mock.patch.multiple, module, **constants)
+
+
+def _without_model(name: str) -> Switch:
+    lineup = SparseEp.lineup
+    return partial(mock.patch.object, SparseEp, "lineup", lambda self: [m for m in lineup(self) if m.name != name])
+
+
+def _for_every_scan(**settings: float) -> Switch:
+    kinds = "ONE_VIEW", "COILS", "MIXED", "PIXELS"
+    return _setting(image_kf, **{name: getattr(image_kf, name)._replace(**settings) for name in kinds})
+
+
+def _picture_scores(seed: int) -> dict[str, float]:
+    return {name: trial.score()[0] for name, trial in unfriendly.pictures(seed).items()}
+
+
+def _ordinary_scores(seed: int) -> dict[str, float]:
+    """Of the error; and for the streams that test them, of how near the expected error comes to it."""
+    scores = {}
+    for name, make in ordinary.PROBLEMS.items():
+        problem = make(np.random.default_rng(seed))
+        run = problem.run()
+        scores[name] = -10 * math.log10(problem.mse(run.x))
+        if name in ("rounding", "understated noise"):
+            scores[f"{name}, error bars"] = -abs(problem.bias(run))
+    return scores
 
 
 STUDIES = {
-    "image-kf": Study(
-        image_kf,
-        unfriendly.pictures,
+    "sparse-ep": Study(
+        _ordinary_scores,
         {
-            "total variation": {"EDGE_WEIGHT": 0, "FIRST_EDGE_WEIGHT": 0},
+            **{f"`{model.name}`": _without_model(model.name) for model in Tracker(2, "dense")._setup.filter.models},
+            "setting wild readings aside": _setting(turn, WILD=math.inf),
+            "each channel's own noise": _setting(channels, _FEWEST=math.inf),
+            "dropping dependent rows": _setting(channels, _CLIFF=(math.inf, 1e-6)),
+            "a jump in the noise": _setting(turn, LOUDER_COST=math.inf),
+            "credit for noise that repeats": _setting(turn, ECHO_COST=math.inf),
+            "the saving under one matrix": _setting(rival, REPEATED=0),
+            "restart at a cut": _setting(contest, CUT=math.inf),
+            "second tries": _setting(rota, _GROWTH=math.inf, LONGEST_WAIT=math.inf),
+            "blending": _setting(referee, NEGLIGIBLE=1),
+            "calibration": _setting(calibration, CHANCE=1e9),
+        },
+    ),
+    "image-kf": Study(
+        _picture_scores,
+        {
+            "total variation": _setting(image_kf, EDGE_WEIGHT=0, FIRST_EDGE_WEIGHT=0),
             "sparing strong edges": _for_every_scan(strong_edge=math.inf),
             "steering its weight": _for_every_scan(edge_leeway=1),
             "smooth change": _for_every_scan(smoothness=0),
-            "the motion map": {"STILL": 1e9},
-            "optical flow": {"LEAST_FLOW": math.inf},
-            "return to the average": {"LEAST_KEEP": 1},
-            "full noise when averaging": {"AVERAGING": 1e-12},
+            "the motion map": _setting(image_kf, STILL=1e9),
+            "optical flow": _setting(image_kf, LEAST_FLOW=math.inf),
+            "return to the average": _setting(image_kf, LEAST_KEEP=1),
+            "full noise when averaging": _setting(image_kf, AVERAGING=1e-12),
             "ℓ1 for dark scenes": _for_every_scan(sparsity_weight=0),
-            "bounds as a prior": {"BOUND_WEIGHT": 0},
-            "setting wild readings aside": {"WILD": math.inf},
-            "restart at a cut": {"CUT_SHARE": math.inf},
+            "bounds as a prior": _setting(image_kf, BOUND_WEIGHT=0),
+            "setting wild readings aside": _setting(image_kf, WILD=math.inf),
+            "restart at a cut": _setting(image_kf, CUT_SHARE=math.inf),
         },
     ),
 }
 
 
-def report(study: Study, seeds: range) -> None:
-    trials = [study.trials(seed) for seed in seeds]
-    names = list(trials[0])
+def _mean_scores(name: str, seeds: int, ingredient: str | None) -> dict[str, float]:
+    study = STUDIES[name]
+    with nullcontext() if ingredient is None else study.without[ingredient]():
+        drawn = [study.scores(seed) for seed in range(seeds)]
+    return {stream: float(np.mean([each[stream] for each in drawn])) for stream in drawn[0]}
 
-    def scores() -> np.ndarray:
-        return np.asarray(np.mean([[trial.score()[0] for trial in each.values()] for each in trials], axis=0))
 
-    whole = scores()
-    print("| Ingredient | Mean gain, dB | Most | On | Least | On |\n|---|---|---|---|---|---|")
-    for ingredient, constants in study.without.items():
-        with mock.patch.multiple(study.constants, **constants):
-            gains = whole - scores()
-        ends = (f"{gains[place]:+.1f} | {names[place]}" for place in (gains.argmax(), gains.argmin()))
-        print(f"| {ingredient} | {gains.mean():+.1f} | {' | '.join(ends)} |", flush=True)
+def report(name: str, seeds: int) -> None:
+    ingredients = list(STUDIES[name].without)
+    print(f"\n{name}\n\n| Ingredient | Mean gain, dB | Most | On | Least | On |\n|---|---|---|---|---|---|")
+    with ProcessPoolExecutor() as pool:
+        results = pool.map(partial(_mean_scores, name, seeds), [None, *ingredients])
+        whole = next(results)
+        streams = list(whole)
+        for ingredient, scores in zip(ingredients, results, strict=True):
+            gains = np.array([whole[stream] - scores[stream] for stream in streams])
+            ends = (f"{gains[place]:+.1f} | {streams[place]}" for place in (gains.argmax(), gains.argmin()))
+            print(f"| {ingredient} | {gains.mean():+.1f} | {' | '.join(ends)} |", flush=True)
 
 
 def main() -> None:
@@ -70,8 +124,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2)
     arguments = parser.parse_args()
     for name in arguments.filters:
-        print(f"\n{name}\n")
-        report(STUDIES[name], range(arguments.seeds))
+        report(name, arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,12 @@ class Problem(NamedTuple):
         return float(10 * np.log10(run.metrics["expected_mse"][len(run.x) // 2 :].mean() / self.mse(run.x)))
 
 
+def unreliable_share(run: Estimates) -> float:
+    """Of the second half of the estimates."""
+    late = run.warnings[len(run.x) // 2 :]
+    return float(np.mean([any(each["code"] == "unreliable" for each in frame) for frame in late]))
+
+
 def _running_means(x: np.ndarray) -> Iterator[np.ndarray]:
     for keep in 0, 0.5, 0.8:
         yield x[0] + signal.lfilter([1 - keep], [1, -keep], x - x[0], axis=0)

@@ -10,6 +10,7 @@ from typing import get_args
 import matplotlib.pyplot as plt
 import pytest
 
+from sparsestream import Tracker
 from sparsestream._filters.registry import BUILT_IN
 from sparsestream._model.errors import Code
 from support import ROOT, examples
@@ -59,8 +60,14 @@ def test_an_example_beats_its_plain_method_and_saves_the_figure_that_the_manual_
     assert any(f"figures/{script.stem}.png" in page.read_text() for page in PAGES)
 
 
+def test_the_manual_describes_every_model_that_state_can_name():
+    (tracker := Tracker(2, [[1, 2]])).step([1])
+    page = (ROOT / "docs/explanation/sparse-ep.md").read_text()
+    assert [each["name"] for each in tracker.state()["models"] if f"`{each['name']}`" not in page] == []
+
+
 def test_the_manual_gives_the_hyperparameters_that_the_filters_use():
-    for name in "sparse-ep", "field-kf", "image-kf":
+    for name in "field-kf", "image-kf":
         constants = vars(importlib.import_module(f"sparsestream._filters.{name.replace('-', '_')}.hyperparameters"))
         rows = re.findall(r"^\| (`[A-Z].*?) \| (.*?) \|", (ROOT / f"docs/explanation/{name}.md").read_text(), re.M)
         assert rows

@@ -12,7 +12,11 @@ from sparsestream._wire.codec import decode
 from support import ROOT, assert_close, serving
 
 FRAMES = 10
-EXPORTS = decode(gzip.decompress((ROOT / "tests/formats/1/exports.msgpack.gz").read_bytes()), "msgpack")
+EXPORTS = [
+    pytest.param(story, id=f"{version}-{story['algorithm']}")
+    for version in (1, 2)
+    for story in decode(gzip.decompress((ROOT / f"tests/formats/{version}/exports.msgpack.gz").read_bytes()), "msgpack")
+]
 
 
 def last_two(session, story):
@@ -44,8 +48,8 @@ def test_a_folder_that_a_crash_left_opens_and_goes_on(version, tmp_path, caplog)
     assert "damaged" not in caplog.text
 
 
-@pytest.mark.parametrize("story", EXPORTS, ids=lambda story: story["algorithm"])
-def test_a_session_of_version_1_keeps_its_last_reply_and_goes_on_from_it(client, story):
+@pytest.mark.parametrize("story", EXPORTS)
+def test_an_older_session_keeps_its_last_reply_and_goes_on_from_it(client, story):
     """These were exported with their models stated, so a filter that is unchanged goes on as it would have."""
     last, following = map(to_array, story["x"])
     estimates = last_two(client.import_session(story["export"]), story)

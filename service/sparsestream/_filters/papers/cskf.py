@@ -35,7 +35,7 @@ class Embedded(FullOrder[P]):
     """A full Kalman update, (12) and (13), followed by repeats of the pseudo-measurement 0 = sign(x)ᴴ x − ε."""
 
     def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
-        mean, covariance = self.measurement_update(state, measurement, variances)
+        mean, covariance, _ = self.measurement_update(state, measurement, variances)
         iterations = self.params.iterations or self._default_iterations(measurement, variances)
         pseudo_noise = self._pseudo_noise(mean, iterations, variances)
         for done in range(1, iterations, _BATCH):

@@ -34,7 +34,7 @@ class CskfKrylov(Embedded[KrylovParams]):
         return super().footprint(n, m, params) + 5 * m * n
 
     def measurement_update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
-        mean, covariance = state
+        mean, covariance, _ = state
         a = measurement.a.matrix
         cross = a @ covariance
         innovation_covariance = plus_diagonal(cross @ a.conj().T, variances.noise)  # (17), for all N + 1 solves

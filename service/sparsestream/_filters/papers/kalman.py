@@ -67,7 +67,7 @@ class Kalman(FullOrder[Params]):
         transition = self.problem.transition
         added = transition.move_covariance(np.zeros_like(state.covariance), variances.process, steps)
         both = np.hstack([transition.move(state.root, steps), cholesky(added)])
-        return moved._replace(root=np.linalg.qr(both.conj().T, "r").conj().T)
+        return moved._replace(root=np.linalg.qr(both.conj().T).R.conj().T)
 
     def update(self, state: Gaussian, measurement: Measurement, variances: Variances) -> Gaussian:
         if state.root is None:

@@ -38,7 +38,7 @@ class SfKf(FullOrder[SfKfParams]):
         y = measurement.y
         n = self.problem.size
         params = self.params
-        mean, covariance = super().update(state, measurement, variances)  # (15) to (17)
+        mean, covariance, _ = super().update(state, measurement, variances)  # (15) to (17)
         x = mean
         gain = a.column_gain  # the paper's columns have unit norm
         variance = float(np.sum(covariance.diagonal().real * gain))

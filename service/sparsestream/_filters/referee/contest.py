@@ -121,8 +121,18 @@ class Contest(NamedTuple):
         frames = (*past, Past(self.readings, turn.log_evidence))
         if (newcomer := caught_up(place, self.models[place], frames, least_saving)) is None:
             return entries, math.inf
+        if self._only_forgets(newcomer.rival, leader):
+            return entries, math.inf
         behind = leader.score - newcomer.rival.score
         return _ranked([*entries, newcomer]), max(behind, 0) if math.isfinite(behind) else math.inf
+
+    def _only_forgets(self, *rivals: Rival) -> bool:
+        """Whether neither is sparse. Under stated steps the newer could then win only by disobeying them."""
+        problem = self.models[0].problem
+        if not problem.has_stated_steps:
+            return False
+        supports = (self.models[each.place].belief(each.state).support for each in rivals)
+        return all(each is None or 2 * len(each) > problem.size for each in supports)
 
     def _appraised(self, entries: list[Entry]) -> list[Entry]:
         return _ranked([each.appraised(self.models[each.rival.place], self.readings) for each in entries]) or entries

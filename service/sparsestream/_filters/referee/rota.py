@@ -6,7 +6,8 @@ while the leader does well. So a settled stream pays for next to nothing but its
 
 from typing import NamedTuple
 
-LONGEST_WAIT = 128.0
+LONGEST_WAIT = 128.0  # in the rota's own time
+_GROWTH = 2.0  # of a wait, at each start
 _DETERRENT = 25.0  # nats behind the leader, for each of which a wait is as long again
 _STEADY, _CONVINCING = 1 / 4, 1 / 64  # the time that a frame with no surprise counts for. Any other counts for 1
 _HOLDING = 0.75  # of the leader's best saving of late. With less it may be going stale, though nothing surprises it
@@ -39,7 +40,7 @@ class Rota(NamedTuple):
 
     def after_start(self, model: int, behind: float) -> "Rota":
         """`behind` is by how many nats the newcomer trails the leader."""
-        wait = min(2 * self.waits[model], LONGEST_WAIT)
+        wait = min(_GROWTH * self.waits[model], LONGEST_WAIT)
         return self._with(model, min(wait * (1 + behind / _DETERRENT), LONGEST_WAIT), wait)
 
     def after_shock(self) -> "Rota":

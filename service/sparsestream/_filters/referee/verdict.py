@@ -66,14 +66,14 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
     warnings = []
     if doubt := doubt or _doubt(health, share, diagnosis.is_noise, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
-    elif is_degraded:
-        message = f"The expected error is {math.sqrt(growth):.0f} times what it was"
-        warnings.append(Notice(code="degraded", message=f"{message}. Look for lost readings, or more noise"))
     if diagnosis.set_aside is not None and len(diagnosis.set_aside):
         warnings.append(set_aside(diagnosis.set_aside))
     if diagnosis.stuck is not None and len(diagnosis.stuck):
         message = f"The readings of {_rows(diagnosis.stuck)} repeat one value while the others change, and are not used"
         warnings.append(Notice(code="stuck_sensor", message=f"{message}. Check the sensor"))
+    if is_degraded and not doubt:
+        message = f"The expected error is {math.sqrt(growth):.0f} times what it was"
+        warnings.append(Notice(code="degraded", message=f"{message}. Look for lost readings, or more noise"))
     return health, warnings
 
 

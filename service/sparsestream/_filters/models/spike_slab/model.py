@@ -57,6 +57,8 @@ class State(NamedTuple):
     """Expected in a frame."""
     death_rate: float = 0.01
     frames: int = 0
+    given: Array | None = None
+    """The support that the session gave, which costs nothing to name."""
 
 
 class SpikeSlab(Model[State]):
@@ -66,10 +68,10 @@ class SpikeSlab(Model[State]):
 
     def start(self, window: Window, mean: Array | None) -> tuple[State, float]:
         """On the support of a given mean, or else on one that a search finds."""
-        first, stated = window[0], self.problem.stated
+        first, stated, given = window[0], self.problem.stated, None
         if mean is not None and mean.any():
             loudness = np.abs(mean) ** 2 / first.unit
-            inclusion = (loudness > 1e-4 * loudness.max()).astype(float)
+            inclusion = (given := loudness > 1e-4 * loudness.max()).astype(float)
             amplitude = energy(first.y) / inclusion.sum()
             variance = np.where(np.isnan(stated.initial), amplitude * first.unit / 100, stated.initial)
             noise = first.power / 100 if math.isnan(first.stated_noise) else first.stated_noise
@@ -83,7 +85,7 @@ class SpikeSlab(Model[State]):
         steps = StepSizes.unknown(first.unit, amplitude)
         if self.problem.has_stated_steps:
             steps = steps._replace(variance=stated.process)
-        return State(inclusion, mean, variance, steps, amplitude), noise
+        return State(inclusion, mean, variance, steps, amplitude, given=given), noise
 
     def predict(self, state: State, steps: float) -> State:
         transition, on = self.problem.transition, state.inclusion
@@ -126,7 +128,8 @@ class SpikeSlab(Model[State]):
         size = float(np.mean(np.abs(state.mean[on]) ** 2 / readings.unit[on])) if len(on) else 0.0
         noise = max(noise, 1e-12 * size)
         fit = cavity_solver(Matrix(columns), y)(np.zeros(len(on), y.dtype), np.full(len(on), size + noise), noise)
-        return -log_weight(y.dtype) * fit.cost - log_binomial(len(state.mean), len(on))
+        named = len(on) if state.given is None else np.count_nonzero(~state.given[on])
+        return -log_weight(y.dtype) * fit.cost - log_binomial(len(state.mean), int(named))
 
     def belief(self, state: State) -> Belief:
         mean, variance = _summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
@@ -181,7 +184,17 @@ class SpikeSlab(Model[State]):
             birth_rate += rate * (max(counted * births, _LEAST_BIRTHS) - birth_rate)
             death_rate += rate * (max(counted * deaths, _LEAST_DEATH_RATE) - death_rate)
         posterior = State(
-            inclusion, mean, variance, steps, amplitude, confusion, 0.0, birth_rate, death_rate, state.frames + 1
+            inclusion,
+            mean,
+            variance,
+            steps,
+            amplitude,
+            confusion,
+            0.0,
+            birth_rate,
+            death_rate,
+            state.frames + 1,
+            state.given,
         )
         return Account.of_fit(posterior, fit.residual, fit.freedom, noise, fit.log_evidence)
 
