@@ -53,7 +53,8 @@ class Contest(NamedTuple):
             if (model := self.models[rival.place]).suits(readings)
         ]
         leader_evidence = next((turn.log_evidence for _, turn in turns if turn.log_evidence > -math.inf), -math.inf)
-        if not (entries := _ranked([Entry(rival.after(turn, leader_evidence), turn) for rival, turn in turns])):
+        entries = [Entry(rival.after(turn, leader_evidence), turn) for rival, turn in turns]
+        if not (entries := _ranked(self._obedient(entries))):
             return self.first(None)
         if not readings.power:  # which nothing could be started on
             return Ranking(entries, past, rota)
@@ -121,18 +122,23 @@ class Contest(NamedTuple):
         frames = (*past, Past(self.readings, turn.log_evidence))
         if (newcomer := caught_up(place, self.models[place], frames, least_saving)) is None:
             return entries, math.inf
-        if self._only_forgets(newcomer.rival, leader):
-            return entries, math.inf
         behind = leader.score - newcomer.rival.score
-        return _ranked([*entries, newcomer]), max(behind, 0) if math.isfinite(behind) else math.inf
+        return _ranked(self._obedient([*entries, newcomer])), max(behind, 0) if math.isfinite(behind) else math.inf
 
-    def _only_forgets(self, *rivals: Rival) -> bool:
-        """Whether neither is sparse. Under stated steps the newer could then win only by disobeying them."""
+    def _obedient(self, entries: list[Entry]) -> list[Entry]:
+        """Under stated steps, of the rivals that are not sparse, only the plainest and oldest.
+
+        They tell one story, so another could beat it only by forgetting what the steps say to keep.
+        """
         problem = self.models[0].problem
-        if not problem.has_stated_steps:
-            return False
-        supports = (self.models[each.place].belief(each.state).support for each in rivals)
-        return all(each is None or 2 * len(each) > problem.size for each in supports)
+        if not problem.has_stated_steps or len(entries) < 2:
+            return entries
+        sparse, dense = list[Entry](), list[Entry]()
+        for each in (each for each in entries if math.isfinite(each.rival.score)):
+            support = self.models[each.rival.place].belief(each.rival.state).support
+            (dense if support is None or 2 * len(support) > problem.size else sparse).append(each)
+        dense.sort(key=lambda each: (self.models[each.rival.place].handicap, each.rival.youth))
+        return sparse + dense[:1]
 
     def _appraised(self, entries: list[Entry]) -> list[Entry]:
         return _ranked([each.appraised(self.models[each.rival.place], self.readings) for each in entries]) or entries
