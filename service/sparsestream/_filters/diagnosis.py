@@ -11,7 +11,7 @@ class Diagnosis(NamedTuple):
     error: float
     """The squared error that it expects of its whole estimate."""
     level: complex
-    """The estimate's component along a flat signal."""
+    """The estimate's component along a flat signal. 0 where error bars are too rough to be held to what varies."""
     spread: float
     """The energy of the rest."""
     resolution: float = 0.0

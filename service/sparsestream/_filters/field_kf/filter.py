@@ -170,8 +170,9 @@ class FieldKf(SelfTuning[State]):
         if state.report:
             verdict = state.report.verdict
             junk, stuck = (np.flatnonzero(self._stated.summed(each)) for each in (verdict.junk, verdict.stuck))
-        error, n, level = float(belief.variance.sum()), len(belief.mean), belief.mean.mean().item()
-        return Diagnosis(error / n, error / n, level, energy(belief.mean - level) / n, set_aside=junk, stuck=stuck)
+        signal = max(energy(belief.mean), energy(state.nodes.level * state.nodes.heard))  # a lull is no cause for doubt
+        error = float(belief.variance.sum())
+        return Diagnosis(error / len(belief.mean), error, 0.0, signal, set_aside=junk, stuck=stuck)
 
     def learnt(self, state: State) -> Variances:
         inflation, summed = state.blend.inflation(np.ones(len(state.profile))), self._stated.summed

@@ -119,13 +119,13 @@ class ImageKf(SelfTuning[State]):
         return Belief(self._mean(state), variance=np.multiply(variance.ravel(), state.unit**2, dtype=float))
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
-        square, level = state.unit**2, state.picture.mean().item()
+        square = state.unit**2
         error, size = square * sum(state.pixel_error), energy(state.picture) / state.picture.size
         return Diagnosis(
             expected_mse=error,
             error=error,
-            level=state.unit * level,
-            spread=square * max(size - abs(level) ** 2, 0),
+            level=0.0,
+            spread=square * size,
             is_noise=state.levels.noise > 2 * size and 10 * sum(state.pixel_error) > size,
             surprise=state.surprise,
             set_aside=state.set_aside,

@@ -57,8 +57,10 @@ class Calibration(NamedTuple):
         """
         if self.echo > CHANCE / math.sqrt(self.freedom + 1):
             lasting, on = min(self.echo, _MOST_ECHO), belief.support
+            assert on is not None
+            absorbed = min(_ABSORBED, count / max(len(on), 1))  # a full support shares what there is
             variance = lasting * noise * min(count / len(unit), 1) * unit
-            variance[on] += _ABSORBED * lasting / (1 - lasting) * noise * unit[on]
+            variance[on] += absorbed * lasting / (1 - lasting) * noise * unit[on]
             belief = belief._replace(variance=variance if belief.variance is None else variance + belief.variance)
         excess = self.misfit / (self.freedom + CHANCE * math.sqrt(2 * self.freedom) + 1)
         return widened(belief, excess) if excess > 1 else belief

@@ -14,7 +14,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import energy, log_weight
 
 # Evidence is in nats.
-OPENERS = 3  # models that start in one frame, which bounds its time. The last waits if the others convince
+OPENERS = 3  # models that start in one frame, which bounds its time. The last waits if the first convinces
 FAR_BEHIND = 12.0  # a rival this far behind the leader rests
 PROBATION = 100.0  # and a newcomer, which has yet to learn, may be this much further
 _YOUNG = 0.5  # a newcomer with more youth has seen too little to oust one of its own model, or be ousted by it
@@ -92,11 +92,14 @@ class Contest(NamedTuple):
         suited = [place for place in range(len(self.models)) if self._suits(place, ())]
         entries: list[Entry] = []
         for count, place in enumerate(suited[:OPENERS]):
-            # Under like columns a wrong support convinces too.
-            is_settled = entries and self._is_convincing(entries[0].rival) and not self.readings.a.has_like_columns
-            if count < OPENERS - 1 or not is_settled:
+            if count < OPENERS - 1 or not self._is_plain(entries, suited[0]):
                 entries = _ranked([*entries, opened(place, self.models[place], self.readings, mean)])
         return entries
+
+    def _is_plain(self, entries: list[Entry], first: int) -> bool:
+        """Whether the `first` model leads and convinces. Under like columns, a wrong support would too."""
+        leads = bool(entries) and entries[0].rival.place == first
+        return leads and self._is_convincing(entries[0].rival) and not self.readings.a.has_like_columns
 
     def _is_convincing(self, rival: Rival) -> bool:
         return rival.saving > _CONVINCING * log_weight(self.readings.y.dtype) * len(self.readings.y)
