@@ -1,4 +1,4 @@
-"""`auto` beside the plain method, on ordinary problems and on unfriendly streams, losses included. Prints two tables."""
+"""`auto` beside the plain method, on ordinary problems and unfriendly streams, losses included. Prints two tables."""
 
 import argparse
 
