@@ -20,7 +20,7 @@ import unfriendly
 from sparsestream import Tracker
 from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.image_kf import hyperparameters as image_kf
-from sparsestream._filters.referee import calibration, channels, contest, referee, rival, rota, turn
+from sparsestream._filters.referee.matrices import calibration, channels, contest, referee, rival, rota, turn
 
 Switch = Callable[[], AbstractContextManager[Any]]
 

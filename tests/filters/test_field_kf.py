@@ -6,9 +6,10 @@ import pytest
 from scipy import ndimage
 
 from sparsestream import Tracker
-from sparsestream._filters.field_kf import dynamics
-from sparsestream._filters.field_kf.cycle import _period
-from sparsestream._filters.field_kf.smoother import Move, Record, Smoother
+from sparsestream._filters.models.sensors import dynamics
+from sparsestream._filters.models.sensors.autoregression import Autoregression
+from sparsestream._filters.models.sensors.cycle import _period
+from sparsestream._filters.models.sensors.smoother import Move, smoothed
 from sparsestream_clients._instruments.stream import shipped
 from support import assert_close, field, normal, sampled
 
@@ -62,14 +63,14 @@ def test_a_polling_schedule_is_not_taken_for_a_daily_cycle():
 
 def test_the_smoother_gives_the_moments_of_the_joint_posterior():
     random, n, steps = np.random.default_rng(0), 2, 4
-    model = dynamics.random_walk(1, n, has_trend=True)._replace(white=np.array([[0.3, 0.1]]))
+    model = Autoregression(n).start().dynamics._replace(white=np.array([[0.3, 0.1]]))
     y = np.where(random.random((steps, 1, n)) < 0.3, np.nan, normal(random, (steps, 1, n)))
     field, records = dynamics.Gaussian(np.zeros((1, 2 * n)), np.eye(2 * n)[None]), []
     for readings in y:
-        move = Move(field, np.zeros((1, 2, n)))
-        field, correction = dynamics.corrected(dynamics.moved(field, model, move.inputs), readings, model.white)
-        records.append(Record((move,), correction))
-    products = Smoother.over(tuple(records), model, calm=1e15).moments().products[0]
+        move = Move(*field, np.zeros((1, 2, n)))
+        field, correction, *_ = dynamics.corrected(dynamics.moved(field, model, move.inputs), readings, model.white)
+        records += [move, correction]
+    products = smoothed(tuple(records), model, calm=1e15, phase=None).products[0]
 
     # Every state as a linear map of independent unit normals, which are then conditioned on all readings at once.
     states = [np.eye(2 * n, 2 * n + steps * n)]

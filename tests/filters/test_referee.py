@@ -8,7 +8,7 @@ from imaging import case_for
 from sparsestream import SparseStreamError, Tracker
 from sparsestream._filters.models.base import Account, Model
 from sparsestream._filters.models.gaussian_process.model import GaussianProcess
-from sparsestream._filters.referee.referee import Referee
+from sparsestream._filters.referee.matrices.referee import Referee
 from sparsestream._solvers import linalg
 from support import assert_close, measured, normal, walk
 

@@ -141,8 +141,8 @@ class Filter(ABC, Generic[P, State]):
         return {name: getattr(belief, name) for name in fields if getattr(belief, name) is not None}
 
 
-class SelfTuning(Filter[Params, State]):
-    """A default filter. It takes no parameters, and learns each variance that it is given as NaN."""
+class SelfTuning(Filter[P, State]):
+    """A default filter. It needs no parameters, and learns each variance that it is given as NaN."""
 
     needs = frozenset()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from sparsestream._filters.base import Params
 from sparsestream._filters.models import fresh_support, moving_support, shared
-from sparsestream._filters.models.base import Model
+from sparsestream._filters.models.base import MatrixModel
 from sparsestream._filters.models.fresh_support import FreshSupport
 from sparsestream._filters.models.gaussian_process import model as gaussian_process
 from sparsestream._filters.models.gaussian_process.kernels import COSINES, LONGEST_EXACT
@@ -16,10 +16,17 @@ from sparsestream._filters.models.shared import WithGain, WithOffset
 from sparsestream._filters.models.sparse_plus_smooth import SparsePlusSmooth
 from sparsestream._filters.models.spike_slab import model as spike_slab
 from sparsestream._filters.models.spike_slab.model import SpikeSlab
-from sparsestream._filters.referee.referee import Referee
+from sparsestream._filters.referee.matrices.referee import MatrixReferee
+from sparsestream._filters.referee.sensors.referee import SensorReferee
+from sparsestream._filters.models.sensors import autoregression, cycle, plain, static
+from sparsestream._filters.models.sensors.autoregression import Autoregression, RandomWalk, StatedWalk
+from sparsestream._filters.models.sensors.base import SensorModel
+from sparsestream._filters.models.sensors.neighbourhoods import Neighbourhoods
+from sparsestream._filters.models.sensors.plain import LastValue
+from sparsestream._filters.models.sensors.static import Static
 
 
-class SparseEp(Referee):
+class SparseEp(MatrixReferee):
     name = "sparse-ep"
     summary = "The default for a matrix: sparse, compressible and smooth models compete, and each learns its own sizes."
     operators = ("dense", "select")
@@ -40,7 +47,7 @@ class SparseEp(Referee):
         rows, held = min(m, TALLEST * n), n if n <= LONGEST_EXACT else COSINES
         return 10 * m * n + 6 * rows**2 + 16 * held**2 + (120 + COSINES * (n > held)) * n + 64 * m
 
-    def lineup(self) -> list[Model[Any]]:
+    def lineup(self) -> list[MatrixModel[Any]]:
         sparse, smooth = SpikeSlab(self.problem), GaussianProcess(self.problem)
         return [
             sparse,
@@ -55,3 +62,25 @@ class SparseEp(Referee):
             WithOffset(smooth),
             WithGain(smooth),
         ]
+
+
+class FieldKf(SensorReferee):
+    name = "field-kf"
+    summary = "The default for sensor networks: Kalman filters that learn how the nodes move, together and by the day."
+    operators = ("select",)
+    outputs = ("x", "std")
+    _uses_basis = False
+    _records = (autoregression.State, static.State, plain.State)
+    _revision = 3
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: Params) -> int:
+        shapes = (Neighbourhoods(n, whole).shape for whole in (autoregression.WHOLE, static.WHOLE))
+        moving, still = (count * size**2 for count, size in shapes)
+        return 256 * moving + 4 * still + min(cycle.HISTORY * n, cycle.HISTORY_NUMBERS) + 2048 * n + 8 * m
+
+    def lineup(self) -> list[SensorModel[Any]]:
+        n = self.stated.nodes
+        if self.problem.has_stated_dynamics:
+            return [StatedWalk(self.stated.transition(), self.stated.process)]
+        return [RandomWalk(n), Autoregression(n), Static(n), LastValue(n), LastValue(n, rate=0.5)]

@@ -5,8 +5,7 @@ import math
 from typing import Any
 
 from sparsestream._filters.base import Filter, SelfTuning
-from sparsestream._filters.defaults import SparseEp
-from sparsestream._filters.field_kf.filter import FieldKf
+from sparsestream._filters.defaults import FieldKf, SparseEp
 from sparsestream._filters.image_kf.filter import ImageKf
 from sparsestream._filters.models.gaussian_process.kernels import LONGEST_EXACT
 from sparsestream._filters.papers.amp import Amp
@@ -64,7 +63,7 @@ def filters() -> dict[str, type[Filter[Any, Any]]]:
     return BUILT_IN | installed_filters(taken=BUILT_IN)
 
 
-def default(spec: SessionSpec) -> type[SelfTuning[Any]]:
+def default(spec: SessionSpec) -> type[SelfTuning[Any, Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
     if spec.operator.kind in ("fourier", "hadamard") or _is_picture(spec):
         return ImageKf

@@ -1,18 +1,19 @@
 """The answer to a frame, to a recording, and to a call for a forecast."""
 
 from dataclasses import dataclass, field
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
 from sparsestream._model.arrays import Array
 
-WarningCode = Literal["unreliable", "degraded", "readings_set_aside", "stuck_sensor"]
+WarningCode = Literal["unreliable", "degraded", "readings_set_aside", "erratic_sensor", "stuck_sensor", "stray_sensor", "silent_sensor"]
 
 
 class Notice(TypedDict):
     code: WarningCode
     message: str
+    rows: NotRequired[list[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,8 @@ class Estimate:
         metrics: `mse` and `nmse` against the frame's `truth` (None without one), and what the filter adds.
             `residual` needs no truth: it is the relative error with which the frame was predicted.
         latency_ms: The milliseconds spent in the `queue`, in `compute`, and in `total`.
-        warnings: Dicts with a `code` and a `message`. The code "unreliable" means that the filter cannot vouch for this
-            estimate. Only the default filters can tell that.
+        warnings: Dicts with a `code`, a `message`, and `rows` if it is about certain sensors or readings. The code
+            "unreliable" means that the filter cannot vouch for this estimate. Only the default filters can tell that.
 
     Example:
         >>> from sparsestream import Tracker

@@ -14,7 +14,7 @@ import numpy as np
 from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.belief import Belief, marginal_variance, signal_std
 from sparsestream._filters.problem import Variances
-from sparsestream._filters.referee.verdict import Health, review, set_aside
+from sparsestream._filters.referee.verdict import Health, about_rows, review
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
 from sparsestream._model.estimate import Estimate, Forecast
@@ -66,7 +66,7 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
             belief = _belief(setup, progress, "std" in setup.outputs)
             estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
             if len(wild):
-                estimate.warnings.append(set_aside(wild))
+                estimate.warnings.append(about_rows("readings_set_aside", wild))
             if isinstance(setup.filter, SelfTuning):
                 progress = _reviewed(setup, setup.filter, progress, belief, measurement, estimate)
     except SparseStreamError:
@@ -146,7 +146,7 @@ def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> 
 
 
 def _reviewed(
-    setup: Setup, default: SelfTuning[Any], progress: Progress, belief: Belief, seen: Measurement, estimate: Estimate
+    setup: Setup, default: SelfTuning[Any, Any], progress: Progress, belief: Belief, seen: Measurement, estimate: Estimate
 ) -> Progress:
     """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
     if progress.state is None:

@@ -36,7 +36,7 @@ class Setup:
     problem: Problem
     operator: Operator
     filter: Filter[Any, Any]
-    pilot: SelfTuning[Any] | None
+    pilot: SelfTuning[Any, Any] | None
     """Runs beside `filter` to learn the variances that it needs and the spec leaves out."""
     outputs: tuple[Output, ...]
 

@@ -33,7 +33,7 @@ from sparsestream._solvers.linalg import energy
 _LONGEST_GAP = 1000  # frames
 
 
-class ImageKf(SelfTuning[State]):
+class ImageKf(SelfTuning[Params, State]):
     name = "image-kf"
     summary = "The default for pictures: a matrix-free Kalman filter with total variation and optical flow."
     operators = ("fourier", "hadamard", "dense", "select")
@@ -128,7 +128,6 @@ class ImageKf(SelfTuning[State]):
             spread=square * size,
             is_noise=state.levels.noise > 2 * size and 10 * sum(state.pixel_error) > size,
             surprise=state.surprise,
-            set_aside=state.set_aside,
         )
 
     def learnt(self, state: State) -> Variances:

@@ -65,14 +65,26 @@ class Account(NamedTuple):
 
 
 class Model(ABC, Generic[State]):
-    """It never changes: all that it learns is in a state, which each step replaces.
+    """It never changes: all that it learns is in a state, which each step replaces."""
+
+    name: str
+    """What `state()` calls it."""
+
+    @abstractmethod
+    def predict(self, state: State, steps: float) -> State: ...
+
+    def learnt(self, state: State) -> dict[str, Any]:
+        """Its parameters, for `state()`."""
+        return {}
+
+
+class MatrixModel(Model[State]):
+    """A model of the coefficients under any matrix.
 
     Attributes:
-        name: What `state()` calls it.
         handicap: The nats of evidence by which it must beat a simpler model, to be thought as likely.
     """
 
-    name: str
     handicap: float = 0.0
     can_refit: bool = False
 
@@ -91,9 +103,6 @@ class Model(ABC, Generic[State]):
         """
 
     @abstractmethod
-    def predict(self, state: State, steps: float) -> State: ...
-
-    @abstractmethod
     def update(self, state: State, readings: Readings, noise: float) -> Account: ...
 
     def refit(self, state: State, readings: Readings, noise: float) -> Account:
@@ -110,10 +119,6 @@ class Model(ABC, Generic[State]):
     @abstractmethod
     def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
         """The `process` and `initial` of `Variances`, as it has learnt them."""
-
-    def learnt(self, state: State) -> dict[str, Any]:
-        """Its other parameters, for `state()`."""
-        return {}
 
     def expected(self, state: State, a: LinearMap, weights: Array) -> Array:
         """The readings that the state predicts."""

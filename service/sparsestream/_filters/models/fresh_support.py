@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, Model, Readings, Window
+from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.confusion import confusion_of
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.cavities import Narrow
@@ -40,7 +40,7 @@ class State(NamedTuple):
     is_stale: bool = False
 
 
-class FreshSupport(Model[State]):
+class FreshSupport(MatrixModel[State]):
     name = "fresh-support"
     handicap = SPARSE_HANDICAP
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.models import fresh_support
-from sparsestream._filters.models.base import Account, Model, Readings, Window
+from sparsestream._filters.models.base import Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.fresh_support import FreshSupport
 from sparsestream._filters.problem import Problem
 from sparsestream._model.arrays import Array
@@ -33,7 +33,7 @@ class State(NamedTuple):
     scale: float = _FIRST_SCALE
 
 
-class MovingSupport(Model[State]):
+class MovingSupport(MatrixModel[State]):
     name = "moving-support"
     handicap = FreshSupport.handicap
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief, marginal_variance, widened
-from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window
+from sparsestream._filters.models.base import QUIETEST, Account, MatrixModel, Readings, Window
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import LinearMap, Matrix
 from sparsestream._solvers.linalg import energy, log_weight
@@ -24,14 +24,14 @@ class OffsetState(NamedTuple):
     """In the newest frame."""
 
 
-class WithOffset(Model[OffsetState]):
+class WithOffset(MatrixModel[OffsetState]):
     """y_t = A_t c_t + b_t + v_t. The offset b_t is drawn anew for each frame, about as large as a reading.
 
     A reflection takes the offset's direction to the first reading, and leaves the others almost as they were. The
     inner model sees those others.
     """
 
-    def __init__(self, inner: Model[Any]) -> None:
+    def __init__(self, inner: MatrixModel[Any]) -> None:
         super().__init__(inner.problem)
         self._inner = inner
         self.name, self.handicap = f"{inner.name} with offset", inner.handicap + _HANDICAP
@@ -106,13 +106,13 @@ class GainState(NamedTuple):
     """The gain's own relative variance."""
 
 
-class WithGain(Model[GainState]):
+class WithGain(MatrixModel[GainState]):
     """c_t = g_t c′_t, where c′ follows the inner model and the gain g walks, as under a lamp that wavers.
 
     Each step of g is fitted to the frame by least squares against the inner model's prediction, before its update.
     """
 
-    def __init__(self, inner: Model[Any]) -> None:
+    def __init__(self, inner: MatrixModel[Any]) -> None:
         super().__init__(inner.problem)
         self._inner = inner
         self.name, self.handicap = f"{inner.name} with gain", inner.handicap + _HANDICAP

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsestream._filters.belief import Belief, marginal_variance
-from sparsestream._filters.models.base import Account, Model, Readings, Window
+from sparsestream._filters.models.base import Account, MatrixModel, Readings, Window
 from sparsestream._filters.problem import Problem, Variances
 from sparsestream._model.arrays import Array
 from sparsestream._operators.basis import Basis
@@ -23,8 +23,8 @@ _SHORTEST = 32  # entries. In a shorter signal, a background cannot be told from
 _HANDICAP = 15.0  # nats: with no background it only repeats the sparse model
 
 
-class SparsePlusSmooth(Model[Any]):
-    def __init__(self, problem: Problem, sparse: Callable[[Problem], Model[Any]]) -> None:
+class SparsePlusSmooth(MatrixModel[Any]):
+    def __init__(self, problem: Problem, sparse: Callable[[Problem], MatrixModel[Any]]) -> None:
         super().__init__(problem)
         self._count = min(_COSINES * len(problem.basis.shape), problem.size // 4)
         size = problem.size + self._count

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._model.arrays import Array
-from sparsestream._model.estimate import Notice
+from sparsestream._model.estimate import Notice, WarningCode
 
 _MEMORY = 0.6  # so that one odd frame raises no alarm
 _SIGNAL_MEMORY = 0.98  # so that a lull does not
-_MOST_ERROR = 0.125  # of what varies in the signal
 _DEGRADED = 10.0  # times the usual squared error
+_NOTICEABLE = 0.0125  # of what varies in the signal
 _HABIT, _HABIT_IF_DEGRADED = 0.05, 0.002  # how fast the usual error follows
 _FEW = 4.0  # times the error of a lone coefficient. A flat or empty signal may have that much
 _MOST_SURPRISE = 6.0  # times the predicted energy of the innovation
@@ -26,6 +26,19 @@ _MEASURE_MORE = {
     "select": "Have more of the entries report, or report more often",
     "hadamard": "Show more patterns in each frame, with the coarse ones among them (see pattern_plan)",
     "fourier": "Take more of k-space in each frame, with its centre (see line_plan)",
+}
+_ABOUT_ROWS = {
+    "readings_set_aside": (
+        "The readings of {} disagree with the rest, and were set aside. "
+        "If that keeps happening, check the channel or its trigger"
+    ),
+    "erratic_sensor": "The readings of {} leap about, and are not used. Check the sensor and its wiring",
+    "stuck_sensor": "The readings of {} repeat one value while the others change, and are not used. Check the sensor",
+    "stray_sensor": (
+        "The readings of {} are steady, but far from their own past and from the others. "
+        "They are shown as read, and move nothing else. Check whether the change is real"
+    ),
+    "silent_sensor": "No reading of {} has come for far longer than usual. Check the sensor's power and its link",
 }
 
 
@@ -55,7 +68,7 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
     # The usual error falls quickly and rises slowly, and hardly at all once it is far exceeded.
     usual_error = min(before.usual_error or math.inf, _DEGRADED * diagnosis.error)
     growth = diagnosis.error / usual_error if usual_error else 1.0
-    is_degraded = growth > _DEGRADED and share > _MOST_ERROR / _DEGRADED
+    is_degraded = growth > _DEGRADED and max(share, before.error_share) > _NOTICEABLE
     health = Health(
         error_share=share + _MEMORY * (before.error_share - share),
         log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
@@ -64,34 +77,27 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
         usual_error=usual_error * growth ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT),
     )
     warnings = []
-    if doubt := doubt or _doubt(health, share, diagnosis.is_noise, kind):
+    if doubt := doubt or _doubt(health, share, diagnosis, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
-    if diagnosis.set_aside is not None and len(diagnosis.set_aside):
-        warnings.append(set_aside(diagnosis.set_aside))
-    if diagnosis.stuck is not None and len(diagnosis.stuck):
-        message = f"The readings of {_rows(diagnosis.stuck)} repeat one value while the others change, and are not used"
-        warnings.append(Notice(code="stuck_sensor", message=f"{message}. Check the sensor"))
+    warnings += [about_rows(code, rows) for code, rows in diagnosis.faults.items()]
     if is_degraded and not doubt:
         message = f"The expected error is {math.sqrt(growth):.0f} times what it was"
         warnings.append(Notice(code="degraded", message=f"{message}. Look for lost readings, or more noise"))
     return health, warnings
 
 
-def set_aside(rows: Array) -> Notice:
-    message = f"The readings of {_rows(rows)} disagree with the rest, and were set aside"
-    return Notice(
-        code="readings_set_aside", message=f"{message}. If that keeps happening, check the channel or its trigger"
-    )
+def about_rows(code: WarningCode, rows: Array) -> Notice:
+    return Notice(code=code, message=_ABOUT_ROWS[code].format(_rows(rows)), rows=rows.tolist())
 
 
-def _doubt(health: Health, share: float, is_noise: bool, kind: str) -> str | None:
+def _doubt(health: Health, share: float, diagnosis: Diagnosis, kind: str) -> str | None:
     """`share` is the newest frame's own `error_share`, which decides at once if it is far from the limit."""
     check = "Check that the operator, its rows and the order of y are those that the instrument uses"
     if health.log_surprise > math.log(_MOST_SURPRISE):
         return f"The predictions keep failing, by far more than the filter expects. {check}"
-    if is_noise:
+    if diagnosis.is_noise:
         return f"The frames look like noise. {check}. If they are, the signal is too faint: average for longer"
-    if share > 2 * _MOST_ERROR or (health.error_share > _MOST_ERROR and share > _MOST_ERROR / 2):
+    if share > 2 * (most := diagnosis.most_error) or (health.error_share > most and share > most / 2):
         size = f"The expected error is {math.sqrt(max(share, health.error_share)):.0%} of what varies in the signal"
         return f"{size}, as the measurements so far leave much of it open. {_MEASURE_MORE[kind]}"
     return None

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, Account, Model, Readings, Window, stacked
+from sparsestream._filters.models.base import QUIETEST, Account, MatrixModel, Readings, Window, stacked
 from sparsestream._filters.models.gaussian_process.kernels import Kernels, View
 from sparsestream._filters.models.gaussian_process.learning import Dynamics, Whitened, first_scales, mackay_step
 from sparsestream._filters.problem import Problem
@@ -48,7 +48,7 @@ class State(NamedTuple):
     """The number of steps since the last update, as far as ρ has not undone them."""
 
 
-class GaussianProcess(Model[State]):
+class GaussianProcess(MatrixModel[State]):
     name = "gaussian-process"
     can_refit = True
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, Model, Readings, Window
+from sparsestream._filters.models.base import QUIETEST, SPARSE_HANDICAP, Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.scale_mixture.spectrum import fit_spectrum
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import Matrix
@@ -97,7 +97,7 @@ class _Tilted(NamedTuple):
     log_evidence: float
 
 
-class ScaleMixture(Model[State]):
+class ScaleMixture(MatrixModel[State]):
     name = "scale-mixture"
     handicap = SPARSE_HANDICAP
 

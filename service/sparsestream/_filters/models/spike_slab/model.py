@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.belief import Belief
-from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, Model, Readings, Window
+from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.confusion import Confusion, confusion_of
 from sparsestream._filters.models.spike_slab.discovery import FAINTEST, discover
 from sparsestream._filters.models.spike_slab.step_sizes import StepSizes
@@ -61,7 +61,7 @@ class State(NamedTuple):
     """The support that the session gave, which costs nothing to name."""
 
 
-class SpikeSlab(Model[State]):
+class SpikeSlab(MatrixModel[State]):
     name = "spike-and-slab"
     handicap = SPARSE_HANDICAP
     can_refit = True

@@ -4,9 +4,6 @@ import math
 
 import numpy as np
 
-from sparsestream._filters.field_kf.dynamics import outer
-from sparsestream._filters.field_kf.expert import Expert
-from sparsestream._filters.field_kf.neighbourhoods import Neighbourhoods
 from sparsestream._filters.problem import Problem
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
@@ -17,10 +14,8 @@ class Stated:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._parts = 2 if problem.dtype.kind == "c" else 1
-        self._process = self._halved(problem.stated.process)
+        self.process = self._halved(problem.stated.process)
         self.nodes = self._parts * problem.size
-        self.groups = Neighbourhoods(self.nodes)
-        self.has_dynamics = not (problem.transition.is_identity and math.isnan(self._process[0]))
 
     def readings(self, measurement: Measurement, noise: float) -> tuple[Array, Array]:
         """Each node's reading or NaN, and its stated noise variance or 0. Repeats are averaged."""
@@ -28,30 +23,23 @@ class Stated:
         assert isinstance(a, Selection)
         precision = np.bincount(a.rows, a.weights**2, size)
         y = real(a.adjoint(measurement.y)) / precision.repeat(self._parts)
-        noise = 0 if math.isnan(noise) else noise
-        return y, self._halved(noise / np.where(precision > 0, precision, 1))
+        return y, np.zeros(len(y)) if math.isnan(noise) else self._halved(noise / np.where(precision > 0, precision, 1))
 
     def scale(self, learnt: Array) -> Array:
-        return np.where(self._process > 0, np.sqrt(self._process), learnt)
+        return np.where(self.process > 0, np.sqrt(self.process), learnt)
 
     def initial_variance(self, step: int) -> Array:
         """Of a node that has not been read. NaN unless it is stated."""
         transition = self._problem.transition
-        drift = transition.drift(step) * np.nan_to_num(self._process)
+        drift = transition.drift(step) * np.nan_to_num(self.process)
         return np.asarray(self._halved(transition.move_variance(self._problem.stated.initial, step)) + drift)
 
-    def imposed(self, expert: Expert, scale: Array) -> Expert:
-        """With the stated dynamics. A stated size of step keeps the learnt correlations."""
-        process, f = expert.dynamics.process, self._problem.transition.power(1)
-        if f.ndim:
-            f = np.kron(f.real, np.eye(2)) + np.kron(f.imag, [[0, -1], [1, 0]]) if self._parts == 2 else f
-            f = self.groups.blocks(f * scale / scale[:, None])
-        else:
-            f = np.tile(math.copysign(abs(f), f.real) * np.eye(process.shape[1]), (len(process), 1, 1))
-        if not math.isnan(self._process[0]):
-            wanted = self.groups.split(self._process / scale**2 + 1e-12)
-            process = process * outer(np.sqrt(wanted / process.diagonal(0, 1, 2)))
-        return expert._replace(dynamics=expert.dynamics._replace(transition=f, process=process))
+    def transition(self) -> Array:
+        """F for the real nodes: a number, or a matrix."""
+        f = self._problem.transition.power(1)
+        if not f.ndim:
+            return np.array(math.copysign(abs(f), f.real))
+        return np.kron(f.real, np.eye(2)) + np.kron(f.imag, [[0, -1], [1, 0]]) if self._parts == 2 else f
 
     def moved(self, mean: Array, steps: int) -> Array:
         return real(self._problem.transition.move(mean.view(self._problem.dtype), steps))

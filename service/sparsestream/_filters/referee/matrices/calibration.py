@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from sparsestream._filters.belief import Belief, widened
-from sparsestream._filters.referee.turn import Turn
+from sparsestream._filters.referee.matrices.turn import Turn
 from sparsestream._model.arrays import Array
 
 _FASTEST = 0.2  # the share of the sums that a frame renews

@@ -7,9 +7,9 @@ did with theirs. Otherwise the `rota` says whose turn it is for a fresh start, o
 import math
 from typing import Any, NamedTuple
 
-from sparsestream._filters.models.base import Model, Readings
-from sparsestream._filters.referee.rival import Entry, Past, Rival, caught_up, opened, white_evidence
-from sparsestream._filters.referee.rota import Rota
+from sparsestream._filters.models.base import MatrixModel, Readings
+from sparsestream._filters.referee.matrices.rival import Entry, Past, Rival, caught_up, opened, white_evidence
+from sparsestream._filters.referee.matrices.rota import Rota
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import energy, log_weight
 
@@ -35,11 +35,11 @@ class Ranking(NamedTuple):
 
 
 class Contest(NamedTuple):
-    models: list[Model[Any]]
+    models: list[MatrixModel[Any]]
     readings: Readings
 
     def first(self, mean: Array | None) -> Ranking:
-        """`mean` is as in `Model.start`."""
+        """`mean` is as in `MatrixModel.start`."""
         if not (entries := self._openers(mean)):
             raise FloatingPointError("no model explains the frame")
         return Ranking(entries, (), Rota.of(len(self.models)))

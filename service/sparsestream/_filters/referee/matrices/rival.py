@@ -8,9 +8,9 @@ model that fits a still signal then predicts it perfectly, and only the cost of 
 import math
 from typing import Any, NamedTuple
 
-from sparsestream._filters.models.base import Account, Model, Readings, Window
+from sparsestream._filters.models.base import Account, MatrixModel, Readings, Window
 from sparsestream._filters.referee.noise import Noise
-from sparsestream._filters.referee.turn import Turn, screened, take_turn
+from sparsestream._filters.referee.matrices.turn import Turn, screened, take_turn
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import log_weight
 
@@ -56,10 +56,10 @@ class Rival(NamedTuple):
     def noise_of(self, readings: Readings) -> Noise:
         return self.noise if math.isnan(readings.stated_noise) else Noise(readings.stated_noise, math.inf)
 
-    def predicted(self, model: Model[Any], steps: float) -> "Rival":
+    def predicted(self, model: MatrixModel[Any], steps: float) -> "Rival":
         return Rival(self.place, model.predict(self.state, steps), *self[2:])
 
-    def turn(self, model: Model[Any], readings: Readings) -> Turn:
+    def turn(self, model: MatrixModel[Any], readings: Readings) -> Turn:
         return take_turn(model, self.state, readings, self.noise_of(readings), self.residual)
 
     def after(self, turn: Turn, leader_evidence: float) -> "Rival":
@@ -77,7 +77,7 @@ class Entry(NamedTuple):
     rival: Rival
     turn: Turn
 
-    def appraised(self, model: Model[Any], readings: Readings, had_no_past: bool = False) -> "Entry":
+    def appraised(self, model: MatrixModel[Any], readings: Readings, had_no_past: bool = False) -> "Entry":
         """With its saving on this frame."""
         rival, turn = self
         if 2 * len(readings.y) < rival.appraised_on:
@@ -99,8 +99,8 @@ def white_evidence(readings: Readings) -> float:
     return -log_weight(readings.y.dtype) * len(readings.y) * (math.log(readings.power + 1e-300) + 1)
 
 
-def opened(place: int, model: Model[Any], readings: Readings, mean: Array | None) -> Entry:
-    """A model started on this frame alone. `mean` is as in `Model.start`."""
+def opened(place: int, model: MatrixModel[Any], readings: Readings, mean: Array | None) -> Entry:
+    """A model started on this frame alone. `mean` is as in `MatrixModel.start`."""
 
     def fit(some: Readings) -> tuple[Account, Noise]:
         prior, noise = _started(model, (some,), mean)
@@ -116,7 +116,7 @@ def opened(place: int, model: Model[Any], readings: Readings, mean: Array | None
     return Entry(rival._replace(youth=1.0), turn).appraised(model, readings, had_no_past=mean is None)
 
 
-def caught_up(place: int, model: Model[Any], frames: tuple[Past, ...], least_saving: float) -> Entry | None:
+def caught_up(place: int, model: MatrixModel[Any], frames: tuple[Past, ...], least_saving: float) -> Entry | None:
     """A model started on the last few frames, and run through them. None if the first shows too small a saving."""
     newest = frames[-1].readings
     state, noise = _started(model, tuple(each.readings for each in frames), None)
@@ -131,7 +131,7 @@ def caught_up(place: int, model: Model[Any], frames: tuple[Past, ...], least_sav
     return Entry(rival, turn).appraised(model, newest)
 
 
-def _started(model: Model[Any], window: Window, mean: Array | None) -> tuple[Any, Noise]:
+def _started(model: MatrixModel[Any], window: Window, mean: Array | None) -> tuple[Any, Noise]:
     state, variance = model.start(window, mean)
     if math.isnan(stated := window[-1].stated_noise):
         return state, Noise(variance, 1 + _FIRST_FREEDOM * len(window[-1].y))

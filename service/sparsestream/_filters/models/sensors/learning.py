@@ -4,50 +4,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.field_kf import hyperparameters as h
-from sparsestream._filters.field_kf.dynamics import INPUTS, Dynamics, diagonal, equicorrelated, outer, with_lag
-from sparsestream._filters.field_kf.smoother import Moments, Record, Smoother, all_weights
+from sparsestream._filters.models.sensors.dynamics import (
+    Correction,
+    Dynamics,
+    diagonal,
+    equicorrelated,
+    outer,
+    with_lag,
+)
+from sparsestream._filters.models.sensors.smoother import Moments, Move, all_weights, smoothed
 from sparsestream._model.arrays import Array
 
+INPUTS = 2  # the profile at the last step, and its change since
+PERSISTENCE = 0.995  # a node's weight on its own last value, until that is learnt
 _TERMS = 2 + INPUTS  # of a node's own: its value, its trend and its inputs
+_FIRST_BLOCK = 4  # steps. Each block is one longer than the last
+_MOST_EVENTS = 96  # of a block
+_FORGETTING = 3.0  # how fast the first blocks, which were smoothed under poor dynamics, lose their weight
+_OTHERS_RIDGE = 2.5  # in frames for each node, on the terms of other nodes
+_OWN_RIDGE = 20.0  # in frames, on a node's own terms, towards what is usual among the nodes
+_LEAST_STEP = 1e-4
+_LEAST_WHITE = 1e-4  # of the step
+
+
+class Habits(NamedTuple):
+    """How a model learns."""
+
+    memory: float
+    block: int
+    """Both in steps."""
+    prior: float
+    """In frames for each node: the pull of its covariance towards one correlation for all pairs."""
+    pooling: float
+    """How far that pull also evens out the sizes of the nodes' steps."""
+    calm: float
+    """A Student-t's degrees of freedom for each reading of a block. The fewer, the less a loud block counts."""
 
 
 class Learner(NamedTuple):
-    usual: Array
-    """The median over the nodes of their own terms' weights."""
-    records: tuple[Record, ...] = ()
+    events: tuple[Move | Correction, ...] = ()
+    steps: int = 0
     """This block so far."""
-    smoother: Smoother | None = None
-    """At work on the block before."""
+    usual: Array = PERSISTENCE * np.eye(_TERMS)[0]
+    """The median over the nodes of their own terms' weights."""
     moments: Moments | None = None
     blocks: int = 0
 
-    @classmethod
-    def untaught(cls) -> "Learner":
-        return cls(h.PERSISTENCE * np.eye(_TERMS)[0])
+    def restarted(self) -> "Learner":
+        return Learner((), 0, *self[2:])
 
-    def after(self, record: Record, dynamics: Dynamics, kind: h.Kind) -> tuple["Learner", Dynamics]:
-        records, smoother = (*self.records, record), self.smoother
-        if smoother and smoother.records:
-            smoother = smoother.back()
-        if sum(max(len(each.moves), 0.25) for each in records) < min(h.BLOCK, 4 + self.blocks):
-            return self._replace(records=records, smoother=smoother), dynamics
-        following = self._replace(records=(), smoother=Smoother.over(records, dynamics, kind.calm))
-        block = smoother.moments() if smoother else None
-        return following._refitted(block, dynamics, kind) if block and block.steps else (following, dynamics)
+    def after_move(self, move: Move) -> "Learner":
+        learner = self if len(self.events) < _MOST_EVENTS else self.restarted()
+        return Learner((*learner.events, move), learner.steps + 1, *self[2:])
 
-    def _refitted(self, block: Moments, dynamics: Dynamics, kind: h.Kind) -> tuple["Learner", Dynamics]:
-        """The M-step."""
-        keep = min((self.blocks + 1) / (self.blocks + 1 + h.FORGETTING), 1 - h.BLOCK / kind.memory)
+    def after(self, correction: Correction, dynamics: Dynamics, habits: Habits) -> tuple["Learner", Dynamics]:
+        """With the dynamics fitted again, if that ends a block."""
+        events = (*self.events, correction)
+        if self.steps < min(habits.block, _FIRST_BLOCK + self.blocks) and len(events) < _MOST_EVENTS:
+            return Learner(events, *self[1:]), dynamics
+        if not self.steps:
+            return self.restarted(), dynamics
+        block = smoothed(events, dynamics, habits.calm, self.blocks if self.steps >= habits.block else None)
+        keep = min((self.blocks + 1) / (self.blocks + 1 + _FORGETTING), 1 - habits.block / habits.memory)
         moments = block if self.moments is None else self.moments.faded(keep, block)
         (transition, drive, _, white), usual = dynamics, self.usual
-        if kind.regresses:
+        if drive.size:
             weights, drive, usual = _regressed(moments, usual)
             transition = _stable(weights)
-        process = _process(moments, all_weights(transition, drive), kind)
+        process = _process(moments, all_weights(transition, drive), habits)
         white = (moments.residuals + 0.1 * white) / (moments.freedom + 0.1)  # MacKay's rule, much faster than EM's
-        dynamics = Dynamics(transition, drive, process, np.maximum(white, h.LEAST_WHITE * diagonal(process)))
-        return self._replace(usual=usual, moments=moments, blocks=self.blocks + 1), dynamics
+        dynamics = Dynamics(transition, drive, process, np.maximum(white, _LEAST_WHITE * diagonal(process)))
+        return Learner((), 0, usual, moments, self.blocks + 1), dynamics
 
 
 def _regressed(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:
@@ -63,7 +90,7 @@ def _regressed(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:
     spread[:, 2 * n :] = np.maximum(spread[:, 2 * n :], spread[:, state])
 
     ridged = gram[:, state, state].copy()
-    diagonal(ridged)[:] += h.OTHERS_RIDGE * n * spread[:, state]
+    diagonal(ridged)[:] += _OTHERS_RIDGE * n * spread[:, state]
     inverse = np.linalg.inv(ridged)
     explained = inverse @ gram[:, state]
     # A node's own terms are fitted to what the ridge regression on all nodes leaves.
@@ -72,7 +99,7 @@ def _regressed(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:
     own_gram = (
         np.einsum("gaibi->giab", gram.reshape(-1, _TERMS, n, _TERMS, n)) - by_node[..., state] @ explained_by_node
     )
-    diagonal(own_gram)[:] += h.OWN_RIDGE * spread.reshape(-1, _TERMS, n).mT
+    diagonal(own_gram)[:] += _OWN_RIDGE * spread.reshape(-1, _TERMS, n).mT
     own_target = np.einsum("giai->gia", target.reshape(-1, n, _TERMS, n))[:, :, None]
     own = np.linalg.solve(own_gram, (own_target - target[:, :, None, state] @ explained_by_node).mT).mT
     weights = (target[:, :, state] - (own @ by_node[..., state])[:, :, 0]) @ inverse
@@ -85,25 +112,25 @@ def _regressed(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:
 
 def _stable(weights: Array) -> Array:
     """The transition, shrunk if it grows. High powers give its spectral radius for less than eigenvalues cost."""
-    power, growth = with_lag(weights), np.zeros(len(weights))
+    power, growth = with_lag(weights).astype(np.float32), np.zeros(len(weights))
     for _ in range(8):
         power = power @ power
-        size = np.sqrt((power**2).sum(axis=(1, 2))) + 1e-300
+        size = np.sqrt((power**2).sum(axis=(1, 2))) + 1e-30
         power /= size[:, None, None]
         last, growth = growth, 2 * growth + np.log(size)
     radius = np.exp((growth - last) / 2**7)
     return with_lag(weights * np.minimum(1 / radius, 1)[:, None, None] ** 2)
 
 
-def _process(moments: Moments, weights: Array, kind: h.Kind) -> Array:
+def _process(moments: Moments, weights: Array, habits: Habits) -> Array:
     """The covariance of what the weights leave, shrunk towards one correlation for all pairs."""
     n, k = weights.shape[1:]
     left = moments.products[:, k:] - weights @ moments.products[:, :k]
     process = (left[:, :, k:] - left[:, :, :k] @ weights.mT) / moments.steps
-    diagonal(process)[:] = np.maximum(diagonal(process), h.LEAST_STEP)
+    diagonal(process)[:] = np.maximum(diagonal(process), _LEAST_STEP)
     sizes = outer(np.sqrt(diagonal(process)))
     alike = np.clip(((process / sizes).sum(axis=(1, 2)) - n) / max(n * n - n, 1), 0, 0.999)
-    share = kind.prior * n / (kind.prior * n + moments.steps)
+    share = habits.prior * n / (habits.prior * n + moments.steps)
     variances = diagonal(process)
-    sizes = outer(np.sqrt(variances + kind.pooling * (variances.mean(axis=1, keepdims=True) - variances)))
+    sizes = outer(np.sqrt(variances + habits.pooling * (variances.mean(axis=1, keepdims=True) - variances)))
     return np.asarray((1 - share) * (process + process.mT) / 2 + share * sizes * equicorrelated(alike, n))

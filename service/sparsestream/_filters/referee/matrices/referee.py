@@ -1,4 +1,4 @@
-"""A filter that runs a lineup of models against each other, and knows none of them by name.
+"""The referee of a matrix.
 
 Each frame's noise is first made white (`channels`). Every running model then takes its `turn`, and the `contest` ranks
 them. The estimate is their blend by their evidence, with error bars that `calibration` has checked.
@@ -12,16 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._compiled import abs2, kernel
-from sparsestream._filters.base import SelfTuning
+from sparsestream._filters.base import Params
+from sparsestream._filters.referee.base import Referee
 from sparsestream._filters.belief import Belief, marginal_variance, widened
-from sparsestream._filters.diagnosis import Diagnosis
-from sparsestream._filters.models.base import Model, Readings, is_same
+from sparsestream._filters.diagnosis import Diagnosis, Faults
+from sparsestream._filters.models.base import MatrixModel, Readings, is_same
 from sparsestream._filters.problem import Variances
-from sparsestream._filters.referee.calibration import Calibration
-from sparsestream._filters.referee.channels import Channels, weights_of
-from sparsestream._filters.referee.contest import Contest
-from sparsestream._filters.referee.rival import Past, Rival, white_evidence
-from sparsestream._filters.referee.rota import Rota
+from sparsestream._filters.referee.matrices.calibration import Calibration
+from sparsestream._filters.referee.matrices.channels import Channels, weights_of
+from sparsestream._filters.referee.matrices.contest import Contest
+from sparsestream._filters.referee.matrices.rival import Past, Rival, white_evidence
+from sparsestream._filters.referee.matrices.rota import Rota
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
@@ -51,15 +52,7 @@ class State(NamedTuple):
     updates: int = 0
 
 
-class Referee(SelfTuning[State]):
-    @abstractmethod
-    def lineup(self) -> list[Model[Any]]:
-        """The models, in the order in which they are first tried."""
-
-    @cached_property
-    def models(self) -> list[Model[Any]]:
-        return self.lineup()
-
+class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
     def start(self, first: Measurement, variances: Variances) -> State:
         is_given = self.problem.has_initial_mean or not math.isnan(variances.initial[0])
         return State(self._unit(first.a.as_matrix), self.problem.initial_mean if is_given else None)
@@ -111,17 +104,16 @@ class Referee(SelfTuning[State]):
         """Each coefficient counts by what it puts into a frame, so that its units do not matter."""
         sizes = _in_frame_units(marginal_variance(belief), belief.mean, state.unit, self._flat)
         noise, calibration = state.rivals[0].noise.variance, state.calibration
-        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, state.set_aside)
+        faults: Faults = {"readings_set_aside": state.set_aside} if len(state.set_aside) else {}
+        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, faults)
 
-    def _describe(self, state: State) -> dict[str, Any]:
-        models: list[dict[str, Any]] = []
+    def standings(self, state: State) -> dict[int, dict[str, Any]]:
+        """Of a model that runs twice, as after a restart, what the better one has learnt."""
+        standings: dict[int, dict[str, Any]] = {}
         for rival, weight in zip(state.rivals, _weights(state.rivals).tolist(), strict=True):
-            model = self.models[rival.place]
-            about = {"name": model.name, "weight": weight, "noise_std": math.sqrt(rival.noise.variance)}
-            models.append(about | model.learnt(rival.state))
-        running = {rival.place for rival in state.rivals}
-        models += [{"name": each.name, "weight": 0.0} for place, each in enumerate(self.models) if place not in running]
-        return super()._describe(state) | {"models": models}
+            learnt = {"noise_std": math.sqrt(rival.noise.variance)} | self.models[rival.place].learnt(rival.state)
+            standings.setdefault(rival.place, {"weight": 0.0} | learnt)["weight"] += weight
+        return standings
 
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         if not prior.rivals:

@@ -1,1 +1,0 @@
-"""`field-kf`, the default for sensor networks. Start reading at `filter`."""

@@ -1,0 +1,1 @@
+"""The referee of `field-kf`. Start reading at `referee`."""
