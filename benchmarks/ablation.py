@@ -19,7 +19,7 @@ import ordinary
 import unfriendly
 from sparsestream import Tracker
 from sparsestream._filters.defaults import SparseEp
-from sparsestream._filters.image_kf import hyperparameters as image_kf
+from sparsestream._filters.models.pictures.moving import hyperparameters as image_kf
 from sparsestream._filters.referee.matrices import calibration, channels, contest, referee, rival, rota, turn
 
 Switch = Callable[[], AbstractContextManager[Any]]

@@ -6,7 +6,7 @@ import pytest
 
 from imaging import filmed, moving_disc, scanned, signed
 from sparsestream import line_plan, pattern_plan
-from sparsestream._filters.image_kf.stencils import add_penalty, edge_weights
+from sparsestream._filters.models.pictures.stencils import add_penalty, edge_weights
 from sparsestream._filters.registry import BUILT_IN
 from support import assert_close, normal
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from imaging import filmed, moving_disc, scanned, signed
 from sparsestream import Tracker, line_plan, pattern_plan
-from sparsestream._filters.image_kf import hyperparameters
+from sparsestream._filters.models.pictures.moving import hyperparameters
 from sparsestream._operators import dense
 from support import Case, normal
 

@@ -2,6 +2,15 @@
 
 from typing import Any
 
+from pydantic import StrictBool
+
+from sparsestream._filters.models.pictures import lone_pixels, sharing
+from sparsestream._filters.models.pictures.base import PictureModel
+from sparsestream._filters.models.pictures.lone_pixels import LonePixels
+from sparsestream._filters.models.pictures.moving import state as moving
+from sparsestream._filters.models.pictures.moving.model import MovingPicture
+from sparsestream._filters.referee.pictures.referee import PictureReferee
+from sparsestream._model.schema import NonNegative
 from sparsestream._filters.base import Params
 from sparsestream._filters.models import fresh_support, moving_support, shared
 from sparsestream._filters.models.base import MatrixModel
@@ -84,3 +93,31 @@ class FieldKf(SensorReferee):
         if self.problem.has_stated_dynamics:
             return [StatedWalk(self.stated.transition(), self.stated.process)]
         return [RandomWalk(n), Autoregression(n), Static(n), LastValue(n), LastValue(n, rate=0.5)]
+
+
+class ImageKfParams(Params):
+    edge_weight: NonNegative | None = None
+    """The weight of total variation. More gives flatter pictures. By default it starts near 2, and is then steered."""
+    follow_motion: StrictBool = True
+    """Whether to move the prediction along the optical flow. It saves time to say no, if nothing moves."""
+
+
+class ImageKf(PictureReferee[ImageKfParams]):
+    name = "image-kf"
+    summary = "The default for pictures: a matrix-free Kalman filter with total variation and optical flow."
+    params_type = ImageKfParams
+    operators = ("fourier", "hadamard", "dense", "select")
+    outputs = ("x", "std")
+    _uses_basis = False
+    _records = (lone_pixels.State, sharing.State, moving.State)
+    _revision = 3
+
+    @classmethod
+    def footprint(cls, n: int, m: int, params: ImageKfParams) -> int:
+        return 8 * m
+
+    def lineup(self) -> list[PictureModel[Any]]:
+        lead = MovingPicture(self.problem, self.params.edge_weight, self.params.follow_motion)
+        if self.problem.has_stated_dynamics:
+            return [lead]
+        return [lead, sharing.Sharing(rate=1), sharing.Sharing(rate=0.12), sharing.Still(rate=0.12), LonePixels(self.problem)]

@@ -5,8 +5,7 @@ import math
 from typing import Any
 
 from sparsestream._filters.base import Filter, SelfTuning
-from sparsestream._filters.defaults import FieldKf, SparseEp
-from sparsestream._filters.image_kf.filter import ImageKf
+from sparsestream._filters.defaults import FieldKf, ImageKf, SparseEp
 from sparsestream._filters.models.gaussian_process.kernels import LONGEST_EXACT
 from sparsestream._filters.papers.amp import Amp
 from sparsestream._filters.papers.cs import Cs
@@ -23,6 +22,7 @@ from sparsestream._filters.papers.pf import Pf
 from sparsestream._filters.papers.pf_mt import PfMt
 from sparsestream._filters.papers.sf_kf import SfKf
 from sparsestream._filters.papers.sharing import ViewSharing, ZeroFill
+from sparsestream._filters.papers.tv import Tv
 from sparsestream._filters.plugins import fault_of, installed_filters
 from sparsestream._model.errors import bad_session, brief, suggestion
 from sparsestream._model.spec import SessionSpec
@@ -51,6 +51,7 @@ _ALGORITHMS: tuple[type[Filter[Any, Any]], ...] = (
     Amp,
     Kalman,
     Genie,
+    Tv,
     ViewSharing,
     ZeroFill,
 )

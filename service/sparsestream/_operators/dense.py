@@ -58,7 +58,8 @@ class Dense(Operator):
         else:
             a = MatrixFree(source, self.basis, self.dtype, self.weights, rows)
         if y.dtype == self.dtype:
-            return Measurement(y, a, frame.support, rows=rows, weights=weights)
+            whole = None if source is not self._source else self.whole or self._all_rows
+            return Measurement(y, a, frame.support, rows=rows, weights=weights, whole=whole)
         a = Matrix(as_real(a.matrix)) if isinstance(a, Matrix) else a
         return Measurement(as_real(y), a, frame.support, weights=None if weights is None else np.tile(weights, 2))
 

@@ -36,6 +36,7 @@ class Patterns(Scan):
         self._indices = indices
         self._binary = binary
         self._shape = grid.roughness.shape
+        self.places, self.place_count = None if binary else indices, grid.roughness.size
 
     def forward(self, picture: Array) -> Array:
         spectrum = self.grid.transform(picture).ravel()
@@ -69,6 +70,9 @@ class Patterns(Scan):
 
     def only(self, kept: Array) -> "Patterns":
         return Patterns(self.grid, self._indices[kept], self.scale, self._binary, self.listed[kept])
+
+    def over(self, places: Array, weights: Array | None = None) -> "Patterns":
+        return Patterns(self.grid, places, self.scale, False, places)
 
     def signed(self) -> "Patterns":
         """The same patterns as ±1, followed by the all-on one if they lack it."""

@@ -1,5 +1,6 @@
 """Linear maps from N coefficients to one frame's M measurements."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -14,12 +15,15 @@ SMALL = 2**20
 _WEAKEST_COLUMN = 1e-8  # of the median energy
 _FEWEST_TO_CHECK = 8  # readings
 _MOST_DERIVED = 5
+_NEARLY = 0.01  # the share of A Aᴴ that may lie off a multiple of the identity
 
 Derived = TypeVar("Derived")
 
 
 class LinearMap(ABC):
     """A, with y = A c. A subclass gives the products; the rest follows from them."""
+
+    can_drop_rows = False
 
     def __init__(self, rows: int, size: int, dtype: np.dtype) -> None:
         self.shape = (rows, size)
@@ -41,6 +45,10 @@ class LinearMap(ABC):
     def columns(self, indices: Array) -> Array:
         """A[:, indices]"""
         return self.matrix.take(indices, axis=1)
+
+    def only(self, kept: Array) -> "LinearMap":
+        """The rows with these indices, if it `can_drop_rows`."""
+        raise NotImplementedError
 
     def weighted(self, weights: Array) -> "LinearMap":
         """With each row times its weight, for the maps of an operator that `weighs_rows`."""
@@ -85,6 +93,19 @@ class LinearMap(ABC):
         return self.gain
 
     @cached_property
+    def digest(self) -> int:
+        """The same for two maps only if they measure the same."""
+        return zlib.crc32(self.forward(np.cos(np.arange(self.shape[1], dtype=self.dtype) ** 2)).tobytes())
+
+    @cached_property
+    def row_gain(self) -> float | None:
+        """The squared norm of each row, if a random probe shows them all to be alike in it, and orthogonal."""
+        probe = np.random.default_rng(0).standard_normal(self.shape[0]).astype(self.dtype)
+        image = self.forward(self.adjoint(probe))
+        gain = float(np.vdot(probe, image).real / np.vdot(probe, probe).real)
+        return gain if np.linalg.norm(image - gain * probe) < _NEARLY * np.linalg.norm(image) else None
+
+    @cached_property
     def row_spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of A Aᴴ."""
         gains, axes = np.linalg.eigh(self.matrix @ self.matrix.conj().T)
@@ -95,6 +116,7 @@ class Matrix(LinearMap):
     """A map held as an array."""
 
     is_small = True
+    can_drop_rows = True
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(matrix.shape[0], matrix.shape[1], matrix.dtype)
@@ -146,7 +168,6 @@ class Matrix(LinearMap):
         return self.derived(("weighted", weights.tobytes()), lambda: Matrix(weights[:, None] * self.matrix))
 
     def only(self, kept: Array) -> "Matrix":
-        """The rows with these indices."""
         return self.derived(("only", kept.tobytes()), lambda: Matrix(self.matrix[kept]))
 
     def likeness(self, indices: Array) -> Array:

@@ -25,8 +25,16 @@ class MatrixFree(LinearMap):
         self._basis = basis
         self._rows = np.arange(source.shape[0]) if rows is None else rows
         self._weights = np.ones(len(self._rows)) if weights is None else weights[self._rows]
+        if rows is not None and is_sparse(source):  # so that a product costs only these rows
+            self._source, self._rows = source[rows], np.arange(len(rows))
         self._is_split = source.dtype.kind == "c" and dtype.kind != "c"
         super().__init__(len(self._rows) * (2 if self._is_split else 1), basis.size, dtype)
+        self.can_drop_rows = not self._is_split
+
+    def only(self, kept: Array) -> "MatrixFree":
+        some = MatrixFree(self._source, self._basis, self.dtype, None, self._rows[kept])
+        some._weights = self._weights[kept]
+        return some
 
     def weighted(self, weights: Array) -> "MatrixFree":
         weighted = MatrixFree(self._source, self._basis, self.dtype, None, self._rows)

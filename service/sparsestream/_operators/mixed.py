@@ -1,8 +1,7 @@
 """Any other operator as a scan of a picture: masks, speckle, scanned pixels, a projector. It needs only products."""
 
 import math
-import zlib
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,12 @@ class Mixed(Scan):
 
     is_mixed = True
 
-    def __init__(self, a: LinearMap, shape: tuple[int, ...]) -> None:
+    def __init__(self, a: LinearMap, shape: tuple[int, ...], whole: LinearMap | None = None, rows: Array | None = None) -> None:
+        """`a` may be these `rows` of the map `whole`."""
+        self._whole, self.matrix = whole, a if isinstance(a, Matrix) else None
+        self.is_orthogonal = bool(whole and whole.row_gain)
+        if whole is not None:
+            self.places, self.place_count = np.arange(a.shape[0]) if rows is None else rows, whole.shape[0]
         self.grid = _grid(shape)
         self.present = np.ones(a.shape[0], bool)
         self._a = a
@@ -65,6 +69,24 @@ class Mixed(Scan):
         """With the part that a flat picture gives scaled down to the size of the rest."""
         return np.asarray(readings - self._flat * (self._clipping * np.vdot(self._flat, readings)))
 
+    def scaled(self, values: Array) -> Array:
+        return self.clipped(values / self.scale)
+
+    def raw(self, readings: Array) -> Array:
+        return self._unclipped(readings) * self.scale
+
+    def inverse(self, readings: Array) -> Array:
+        assert self._whole is not None
+        assert self._whole.row_gain
+        return self.adjoint(self._unclipped(self._unclipped(readings))) * (self.scale**2 / self._whole.row_gain)
+
+    def _unclipped(self, readings: Array) -> Array:
+        return np.asarray(readings + self._flat * (np.vdot(self._flat, readings) * (1 / (1 - self._clipping) - 1)))
+
+    def detail(self, readings: Array) -> Array:
+        """Without what the picture's mean gives, which says nothing of the rest."""
+        return np.asarray(readings - self._flat * np.vdot(self._flat, readings))
+
     def forward(self, picture: Array) -> Array:
         return self.clipped(self._product(picture))
 
@@ -82,9 +104,14 @@ class Mixed(Scan):
 
     def only(self, kept: Array) -> "Mixed":
         assert isinstance(self._a, Selection)
-        fewer = Mixed(self._a.only(kept), self._shape)
+        fewer = Mixed(self._a.only(kept), self._shape, self._whole, self._a.rows[kept])
         fewer.scale = self.scale
         return fewer
+
+    def over(self, places: Array, weights: Array | None = None) -> "Mixed":
+        assert self._whole is not None
+        a = self._whole.only(places)
+        return Mixed(a, self._shape, self._whole, places) if weights is None else Mixed(a.weighted(weights), self._shape)
 
     @property
     def coverage(self) -> Array:
@@ -104,8 +131,7 @@ class Mixed(Scan):
         return np.asarray(1 - np.sqrt(1 - gain))
 
     def power(self, readings: Array) -> Array:
-        """Without what the picture's mean gives, which says nothing of the rest."""
-        return np.asarray(np.abs(readings - self._flat * np.vdot(self._flat, readings)) ** 2)
+        return np.asarray(np.abs(self.detail(readings)) ** 2)
 
     def expected(self, on_grid: Array) -> Array:
         return np.full(len(self.present), self._coverage.ravel()[1:] @ on_grid.ravel()[1:] / len(self.present))
@@ -120,10 +146,6 @@ class Mixed(Scan):
     def level(self, readings: Array) -> Any:
         flat = self.forward(np.ones(self._shape, _single(readings.dtype)))
         return np.vdot(flat, readings) / max(np.vdot(flat, flat).real, 1e-3 * self._coverage.sum())
-
-    @cached_property
-    def digest(self) -> int:
-        return zlib.crc32(self._a.forward(np.cos(np.arange(self._a.shape[1], dtype=self._a.dtype) ** 2)).tobytes())
 
     def _survey(self) -> tuple[Array, bool]:
         """The diagonal of AᴴA on the grid, and `skips_pixels`."""
@@ -143,8 +165,8 @@ def scan_of(measurement: Measurement, shape: tuple[int, ...]) -> tuple[Scan, Arr
     if isinstance(a, ScanMap):
         return a.scan, a.readings(measurement.y)
     if "scan" not in vars(a):
-        a.scan = Mixed(a, shape)
-    return a.scan, a.scan.clipped(measurement.y / a.scan.scale)
+        a.scan = Mixed(a, shape, measurement.whole, measurement.rows)
+    return a.scan, a.scan.scaled(measurement.y)
 
 
 @lru_cache(maxsize=16)

@@ -30,6 +30,10 @@ class Grid(ABC):
     def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
         """`frequency`, for any shape."""
 
+    def spectrum(self, knee: float) -> Array:
+        """That of a smooth picture, which falls as the square of the frequency past this `knee`."""
+        return np.asarray(1 / (1 + (np.hypot(*self.frequency) / knee) ** 2), np.float32)
+
     @abstractmethod
     def filter(self, gains: Array, mask: Array) -> Filtering:
         """picture ↦ mask · Tᴴ (gains · T (mask · picture)), for real `gains` and `mask` in single precision."""
@@ -54,6 +58,11 @@ class Scan(ABC):
     """What each reading is of, where single readings can be left out."""
     listed: Array
     """The same as the frame's `rows` counted them."""
+    places: Array | None = None
+    """Which of the instrument's `place_count` rows or lines the readings are, if it has a fixed set and each is whole."""
+    place_count: int
+    is_orthogonal: bool = True
+    """Whether those are, so that a fit to some leaves the others as they were."""
     sampled_region: Array | None = None
     """A mask of the part of the grid that such scans can sample, such as a radial scan's disc. None is all of it."""
     strength: float = 1.0
@@ -110,10 +119,21 @@ class Scan(ABC):
         """The scan of some of its readings, if it has `rows`."""
         raise NotImplementedError
 
-    @property
-    def digest(self) -> int:
-        """The same for two mixed scans only if they measure the same."""
-        return 0
+    def over(self, places: Array, weights: Array | None = None) -> "Scan":
+        """The same instrument's scan of other `places`. Only a mixed one takes `weights` for them."""
+        raise NotImplementedError
+
+    def inverse(self, readings: Array) -> Array:
+        """The least picture that gives these readings, if it `is_orthogonal`."""
+        return self.adjoint(readings)
+
+    def scaled(self, values: Array) -> Array:
+        """Its readings, from the instrument's own."""
+        return values * (1 / self.scale)
+
+    def raw(self, readings: Array) -> Array:
+        """The inverse of `scaled`."""
+        return readings * self.scale
 
     def most_noise(self, picture: Array) -> float:
         """An upper bound on the noise variance, from the `adjoint` of some readings. Only a dense scan has one."""

@@ -14,6 +14,8 @@ from sparsestream._operators.linear import LinearMap
 class Selection(LinearMap):
     """Some entries of the signal that the coefficients stand for, each times its weight."""
 
+    can_drop_rows = True
+
     def __init__(self, rows: Array, weights: Array, basis: Basis, dtype: np.dtype) -> None:
         super().__init__(len(rows), basis.size, dtype)
         self.rows = rows
@@ -48,13 +50,13 @@ class Select(Operator):
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
         self._check_weights(basis.size)
+        self._all_rows = Selection(np.arange(basis.size), np.ones(basis.size) if weights is None else weights, basis, dtype)
 
     def measure(self, frame: Frame) -> Measurement:
         refuse_fields(frame, "select", "matrix", "trajectory", "calibration")
         if frame.y.ndim > 1 and frame.y.shape == self.basis.shape and frame.rows is None:
             frame = frame.model_copy(update={"y": frame.y.ravel()})
         y, rows = present_readings(frame, self.basis.size, self.dtype)
-        rows = np.arange(self.basis.size) if rows is None else rows
-        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
-        a = Selection(rows, weights, self.basis, self.dtype)
-        return Measurement(weights * y, a, frame.support, rows=rows, weights=None if self.weights is None else weights)
+        a = self._all_rows if rows is None else self._all_rows.only(rows)
+        weights = None if self.weights is None else a.weights
+        return Measurement(a.weights * y, a, frame.support, rows=a.rows, weights=weights, whole=self._all_rows)

@@ -84,7 +84,8 @@ def set_up(spec: SessionSpec, limits: Limits, own: type[Filter[Any, Any]] | None
         basis = Basis(basis.shape)
     problem = build_problem(spec, basis, signal_dtype(spec))
     operator = build_operator(spec, basis, problem.row_weights)
-    pilot = registry.default(spec)(problem, Params()) if set(kind.needs) & problem.stated._unknown else None
+    default = registry.default(spec)
+    pilot = default(problem, default.params_type()) if set(kind.needs) & problem.stated._unknown else None
     return Setup(spec, limits, problem, operator, kind(problem, params), pilot, outputs)
 
 
@@ -123,11 +124,12 @@ def _check_memory(
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
     n = math.prod(spec.signal.shape)
     numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
-    if coils := coil_count(spec):  # their maps, in whole strips
-        numbers += 6 * coils * spec.signal.shape[0] * max(spec.signal.shape[-1], LANES)
+    if coils := coil_count(spec):  # their maps, in whole strips, and the k-space that is shared
+        numbers += 8 * coils * spec.signal.shape[0] * max(spec.signal.shape[-1], LANES)
     numbers += 3 * matrix_entries(spec, measurements)
     if any(getattr(spec.model, f"{variance}_std") is None for variance in kind.needs):
-        numbers += registry.default(spec).footprint(n, measurements, Params())
+        default = registry.default(spec)
+        numbers += default.footprint(n, measurements, default.params_type())
     return numbers * signal_dtype(spec).itemsize
 
 

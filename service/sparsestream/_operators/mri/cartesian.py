@@ -33,6 +33,7 @@ class CartesianSense(CoilScan):
         self._all_present = bool(present.all())
         self._height = height = grid.maps.shape[1]
         self._on_grid = (rows - height // 2) % height
+        self.places, self.place_count = rows if self._all_present else None, height
         self._plan = plan_for(height)
         self.damping += _DAMPING * max(1 - len(rows) / height, 0) ** 2
 
@@ -52,6 +53,13 @@ class CartesianSense(CoilScan):
         if not self._all_present:
             return super().normal(picture)
         return self._from_lines(self._to_lines(picture, self.grid.compressed_strips), self.grid.compressed_strips)
+
+    def over(self, places: Array, weights: Array | None = None) -> "CartesianSense":
+        return CartesianSense(self.grid, places, np.ones((len(places), *self.present.shape[1:]), bool), self.scale)
+
+    def inverse(self, readings: Array) -> Array:
+        """As a scanner combines its coils. With several, that is exact only if all the lines are there."""
+        return np.asarray(self.adjoint(readings) / np.maximum(self.grid.sensitivity, 1e-6))
 
     @cached_property
     def coverage(self) -> Array:

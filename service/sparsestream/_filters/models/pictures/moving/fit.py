@@ -6,27 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.image_kf import hyperparameters as h
-from sparsestream._filters.image_kf.readings import Innovation
-from sparsestream._filters.image_kf.state import State
-from sparsestream._filters.image_kf.stencils import add_penalty, edge_weights, local_energy
-from sparsestream._filters.image_kf.step import Step
-from sparsestream._filters.image_kf.variances import CHANGE, PICTURE, Levels, laws_of, on_grid
+from sparsestream._filters.models.pictures.moving import hyperparameters as h
+from sparsestream._filters.models.pictures.base import Look
+from sparsestream._filters.models.pictures.moving.state import State
+from sparsestream._filters.models.pictures.stencils import add_penalty, edge_weights, local_energy
+from sparsestream._filters.models.pictures.step import Step
+from sparsestream._filters.models.pictures.moving.variances import CHANGE, PICTURE, Levels, laws_of, on_grid
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Scan
 from sparsestream._solvers.linalg import energy
 
 
-class Stated(NamedTuple):
-    """What the session says, in the state's unit. NaN is for a variance that it leaves out."""
-
-    change: float
-    noise: float
-    bounds: tuple[float, float] | None
-
-
 class Prior(NamedTuple):
     levels: Levels
+    error: float
+    """The mean variance of the prediction."""
     noise: float
     """As the solve assumes it."""
     precision: Array
@@ -48,22 +42,31 @@ class Fit(NamedTuple):
     """Gives how the picture would have moved under more total variation."""
 
 
-def prior_of(state: State, seen: Innovation, backprojected: Array, stated: Stated) -> Prior:
-    scan, settings = seen.scan, h.settings_of(seen.scan)
+def edge_weight_of(state: State, levels: Levels, stated: float | None) -> float:
+    """λ. Unless it is stated, it is less for a scene that changes much."""
+    usual = state.steering.edge_boost * h.EDGE_WEIGHT * (h.USUAL_CHANGE / max(levels.change, 1e-5)) ** 0.2
+    return usual if stated is None else stated
+
+
+def prior_of(state: State, look: Look, backprojected: Array, edge_weight: float | None) -> Prior:
+    scan, settings, stated, design = look.scan, h.settings_of(look.scan), look.stated, look.spread.design
     levels, shares, noise = state.levels, np.zeros(4), stated.noise
     if not (levels.knows_change or scan.redundant or scan.is_mixed):
         levels = levels._replace(values=np.where(np.arange(4) == CHANGE, h.FIRST_SWEEP_CHANGE, levels.values))
     if scan.is_mixed and state.frames:  # every reading sees some of what was seen before
         levels = levels._replace(knows_change=True)
-    if (power := scan.power(seen.values)).size:
+    if (power := scan.power(look.innovation)).size:
         if math.isnan(noise) and scan.is_mixed:
             noise = state.steering.noise_share * float(np.median(power)) * (1 if state.frames else h.FIRST_NOISE_SHARE)
-        levels = levels.after(power, seen.design, stated.change, noise, scan.most_noise(backprojected))
-        shares = levels.values * (seen.design @ (1 / (levels.values @ seen.design))) / len(power)
+        levels = levels.after(power, design, stated.change, noise, scan.most_noise(backprojected))
+        shares = levels.values * (design @ (1 / (levels.values @ design))) / len(power)
     filling = float(shares[PICTURE].sum())
 
     # What is unseen is not drawn anew in each frame, so it is left alone until a frame shows some of it.
     unseen, variance = on_grid(scan, state.errors, levels)
+    error = float(variance.mean()) + h.UNSEEN_ERROR * float(unseen.mean())
+    if scan.is_mixed:  # each reading samples the whole picture
+        error = float(levels.values @ design[:, 0]) - levels.noise
     variance += unseen * (
         1 if filling > h.FILLING else h.UNSEEN_IF_REPEATED if scan.is_mixed else scan.resolved
     ) + np.float32(1e-12)
@@ -82,15 +85,17 @@ def prior_of(state: State, seen: Innovation, backprojected: Array, stated: State
         variance = np.where(scan.sampled_region, variance, h.UNSAMPLED * variance)
 
     edge_noise = max(h.NOISE_TRUST * levels.noise, h.LEAST_COIL_NOISE * noise if scan.redundant else 0)
-    usual = state.steering.edge_boost * h.EDGE_WEIGHT * (h.USUAL_CHANGE / max(levels.change, 1e-5)) ** 0.2 * renewal
+    first = h.FIRST_EDGE_WEIGHT * (1 if edge_weight is None else edge_weight / h.EDGE_WEIGHT)
+    weight = edge_weight_of(state, levels, edge_weight) * renewal if state.frames else first
     locality = 1.0 if scan.redundant else _locality(scan)
     is_filled = filling < h.FILLING
     return Prior(
         levels=levels,
+        error=error,
         noise=noise,
         precision=(noise / variance).astype(np.float32),
         gain=gain,
-        edge_weight=(usual if state.frames else h.FIRST_EDGE_WEIGHT) * math.sqrt(noise * edge_noise),
+        edge_weight=weight * math.sqrt(noise * edge_noise),
         smoothness=is_filled * settings.smoothness * noise / (_middle(variance[::2, ::2]) + levels.change),
         motion_trust=is_filled * float(shares[CHANGE]) ** 0.6 * min(max(locality, h.LEAST_LOCALITY), 1),
         shows_motion=is_filled and shares[CHANGE] > h.LEAST_FLOW and (scan.is_mixed or locality > h.LEAST_LOCALITY),
@@ -109,9 +114,9 @@ def _locality(scan: Scan) -> float:
     return (float(np.sum(resolved * laws_of(scan)[CHANGE]) / (resolved.sum() + 1e-30)) - 1) / 0.7
 
 
-def fitted(state: State, seen: Innovation, backprojected: Array, prior: Prior, stated: Stated, passes: int) -> Fit:
+def fitted(state: State, look: Look, backprojected: Array, prior: Prior, passes: int) -> Fit:
     """Iteratively reweighted least squares: each pass sets the edges' weights and the motion map for the next."""
-    scan, settings = seen.scan, h.settings_of(seen.scan)
+    scan, settings, stated = look.scan, h.settings_of(look.scan), look.stated
     change, motion, picture = None, state.motion, state.picture
     attention = _attention(scan, picture) if scan.skips_pixels and state.frames else 1
     for _ in range(passes):
@@ -146,7 +151,7 @@ def _attention(scan: Scan, picture: Array) -> Array:
 def _sparsity_weight(picture: Array, scan: Scan, prior: Prior) -> float:
     weight, darkness = h.settings_of(scan).sparsity_weight, max(1 - density(picture) / h.SPARSE, 0)
     if not scan.is_mixed:
-        return bool(darkness) * weight * prior.levels.noise * h.NOISE_TRUST
+        return min(2 * darkness, 1) ** 2 * weight * prior.levels.noise * h.NOISE_TRUST
     # What it shrinks away comes back as innovation, and is taken for noise. With no limit, all would go black.
     return darkness * weight * min(prior.noise, h.MOST_SPARSITY_NOISE * scan.strength)
 

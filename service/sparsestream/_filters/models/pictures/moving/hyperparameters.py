@@ -1,4 +1,4 @@
-"""The constants of `image-kf`. Pictures are in multiples of their root mean square.
+"""The constants of the moving picture's model. Pictures are in multiples of their root mean square.
 
 They were set on recordings of a room, a face, a street, speech and a heart. `benchmarks/ablation.py` shows what each
 part earns.
@@ -31,6 +31,7 @@ UNSEEN_IF_REPEATED = 0.1  # of the prior for what is unseen, when a mixed scan s
 
 # Learning the levels.
 LEVEL_MEMORY = 0.3
+HEAVIEST = 100.0  # the most that a reading counts for, over its variance. With less, a rising change passes for a cut
 FIRST_CHANGE = 0.003  # a pixel's variance of change, until one is seen
 FIRST_SWEEP_CHANGE = 3e-5  # for patterns or one coil, whose solve is stable with less, and would lose detail to more
 CHANGE_KEEP = 0.85  # the least share of the change that outlasts a scoring, as scenes move in bursts
@@ -51,12 +52,6 @@ FIRST_EDGE_WEIGHT = 10.0
 SPARSE = 0.7  # a scene is sparse if its mean magnitude is under this share of its root mean square
 MOST_SPARSITY_NOISE = 0.003  # the ℓ1 norm's weight follows a mixed scan's noise up to this
 BOUND_WEIGHT = 3.0  # of a usual reading, for a pixel that has reached a bound
-
-# In multiples of an innovation's predicted variance.
-HEAVIEST = 100.0  # the most that one reading counts for in learning. With less, a rising change passes for a cut
-WILD = 150.0
-CUT = 10.0  # for a whole frame, which must also miss this share of its detail:
-CUT_SHARE = 0.25
 
 # Error bars. Total variation finds much of what is unseen, and a short solve adds an error of its own.
 UNSEEN_ERROR = 0.42

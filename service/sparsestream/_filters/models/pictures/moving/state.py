@@ -1,13 +1,12 @@
-"""What `image-kf` carries from frame to frame. Pictures are in single precision, in multiples of a `unit`."""
+"""What the model carries from frame to frame."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.image_kf import hyperparameters as h
-from sparsestream._filters.image_kf.readings import Detector
-from sparsestream._filters.image_kf.variances import Errors, Levels
+from sparsestream._filters.models.pictures.moving import hyperparameters as h
+from sparsestream._filters.models.pictures.moving.variances import Errors, Levels
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import energy
 
@@ -49,8 +48,6 @@ class PixelError(NamedTuple):
 
 
 class State(NamedTuple):
-    unit: float
-    """It follows the picture's root mean square."""
     picture: Array
     average: Array
     motion: Array | None
@@ -58,36 +55,7 @@ class State(NamedTuple):
     errors: Errors
     levels: Levels
     steering: Steering
-    detector: Detector
     pixel_error: PixelError = PixelError()
     frames: int = 0
-    """Since the start, or the last cut."""
     flow_wait: int = 0
     """Frames until optical flow is next tried."""
-    digest: int = 0
-    """Of the last scan, as is `scale`."""
-    scale: float = 1.0
-    missed: float = 1.0
-    """The share of the last frame's energy that went unpredicted."""
-    surprise: float = 1.0
-    set_aside: Array | None = None
-
-    @classmethod
-    def blank(cls, unit: float, picture: Array) -> "State":
-        ones = np.ones(picture.shape, np.float32)
-        errors, steering = Errors(ones, 0 * ones, 0 * ones), Steering(0 * picture, 0 * picture)
-        return cls(unit, picture, picture, None, errors, Levels.unknown(), steering, Detector())
-
-    def rescaled(self) -> "State":
-        size = math.sqrt(energy(self.picture) / self.picture.size)
-        if 0.8 < size < 1.25 or size < 1e-3:
-            return self
-        return self._replace(
-            unit=self.unit * size,
-            picture=self.picture / size,
-            average=self.average / size,
-            motion=None if self.motion is None else self.motion / size**2,
-            levels=self.levels.rescaled(size),
-            detector=self.detector._replace(dark=self.detector.dark / size),
-            pixel_error=PixelError(*(each / size**2 for each in self.pixel_error)),
-        )

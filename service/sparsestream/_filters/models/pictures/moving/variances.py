@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from sparsestream._filters.image_kf import hyperparameters as h
+from sparsestream._filters.models.pictures.moving import hyperparameters as h
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Grid, Scan
 

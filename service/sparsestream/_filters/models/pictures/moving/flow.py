@@ -9,7 +9,11 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 
-SMALLEST_SIDE = 32
+_SHORTEST_SIDE, _LONGEST_SIDE = 32, 32_766  # OpenCV's `remap` counts pixels in 16 bits
+
+
+def suits(shape: tuple[int, ...]) -> bool:
+    return min(shape) >= _SHORTEST_SIDE and max(shape) <= _LONGEST_SIDE
 
 
 def warp_between(before: Array, after: Array) -> Callable[[Array], Array]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._compiled import kernel
-from sparsestream._filters.image_kf.stencils import add_penalty
+from sparsestream._filters.models.pictures.stencils import add_penalty
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Filtering, Scan
 from sparsestream._solvers.linalg import energy
@@ -98,6 +98,10 @@ class Step:
 def like(model: Array, picture: Array) -> Array:
     """`picture` in `model`'s type: a real signal takes the real part of what a complex instrument gives."""
     return np.ascontiguousarray(picture if model.dtype.kind == "c" else picture.real, model.dtype)
+
+
+def single(values: Array) -> Array:
+    return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
 
 
 @kernel

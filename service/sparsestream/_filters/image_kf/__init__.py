@@ -1,1 +1,0 @@
-"""`image-kf`, the default for pictures. Start reading at `filter`."""

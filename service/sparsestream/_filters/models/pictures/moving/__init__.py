@@ -1,0 +1,1 @@
+"""A picture that moves, with few edges. Start reading at `model`."""

@@ -1,0 +1,1 @@
+"""The referee of `image-kf`. Start reading at `referee`."""

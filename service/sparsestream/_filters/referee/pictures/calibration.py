@@ -1,0 +1,48 @@
+"""Sizes the lead's error bars by its innovations.
+
+They show the error of its prediction, at the places that are read. The update then removes a part of that error, also
+where it reads nothing, and the further it moves the picture, the larger that part is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsestream._filters.models.pictures.base import Hindsight, Look
+from sparsestream._filters.referee.pictures.scores import LEAST_ERROR
+from sparsestream._model.arrays import Array
+
+_MEMORY = 0.5
+_LEAST_LEFT = 0.2  # of the prediction's error, as an amplitude
+MARGIN = 1.5  # on the variance, as errors have heavy tails
+
+
+class Calibration(NamedTuple):
+    """Fading sums, in multiples of a pixel's error as the lead gives it."""
+
+    predicted: float = 0.0
+    """The error of the predictions."""
+    moved: float = 0.0
+    """The energy of the updates."""
+    checked: float = 0.0
+    """The share of the places that the readings stand for. The lead has to be believed about the others."""
+    frames: float = 0.0
+
+    @property
+    def widening(self) -> float:
+        """That the error falls as the square of what is left was measured on films and scans, to within 3 dB."""
+        if not self.predicted:
+            return 1.0
+        found = MARGIN * self.predicted * max(1 - self.moved / self.predicted, _LEAST_LEFT) ** 2
+        return found / self.frames * self.checked / self.frames + 1 - self.checked / self.frames
+
+    def after(self, look: Look, importance: Array | float, lead: Hindsight, moved: float, error: float) -> "Calibration":
+        """The lead has `moved` each pixel by this mean square, and now gives it this `error`."""
+        power, noise = look.scan.power(lead.innovation), lead.spread.levels[-1]
+        total, found, expected = (float(np.sum(importance * x)) for x in (power, power - noise, lead.spread.variance - noise))
+        if not min(expected, error) > 0:
+            return self
+        predicted = lead.error * max(found, LEAST_ERROR * total) / expected
+        places = np.size(importance) / len(look.readings) * look.scan.place_count if np.ndim(importance) else 1
+        sums = predicted / error, moved / error, float(np.sum(importance)) / places, 1
+        return Calibration(*(_MEMORY * old + new for old, new in zip(self, sums, strict=True)))
