@@ -68,7 +68,7 @@ def scanned(truth, share=0.25, coils=1, noise=0.01, plan=None, shading=1, **sign
 
 def case_for(name, **options):
     """An easy stream that this algorithm takes."""
-    if "dense" in BUILT_IN[name].operators and name != "image-kf":
+    if "dense" in BUILT_IN[name].operators and name not in ("image-kf", "tv"):
         return walk(**options)
     if BUILT_IN[name].operators == ("select",):
         return field(**options)

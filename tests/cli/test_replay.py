@@ -320,5 +320,5 @@ def test_a_table_with_a_late_wild_column_and_a_stuck_one(url, client, tmp_path):
     np.savetxt(tmp_path / "in.csv", table, "%.3f", ",", header="soil,humidity,CO2 ppm", comments="")
     arguments = [COMMAND, "replay", "in.csv", "--output", "out.csv", "--url", url]
     said = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
-    assert "The readings of 'CO2 ppm' repeat" in said
+    assert "Check the sensor. That is 'CO2 ppm'." in said
     assert np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)[0, 0] == pytest.approx(table[1, 0], abs=1e-3)

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 from imaging import filmed, moving_disc, scanned, signed
 from sparsestream import Tracker, line_plan, pattern_plan
-from sparsestream._filters.models.pictures.moving import hyperparameters
 from sparsestream._operators import dense
 from support import Case, normal
 
@@ -196,11 +195,9 @@ def test_what_is_taken_for_a_picture(signal, operator, options, chosen):
     assert Tracker(signal, operator, **options).algorithm == chosen
 
 
-def test_optical_flow_follows_a_pan(monkeypatch):
+def test_optical_flow_follows_a_pan():
     case = filmed(drifting(np.random.default_rng(1), 64, 24, 1.0), share=0.1)
-    following = case.error(skip=12)
-    monkeypatch.setattr(hyperparameters, "LEAST_FLOW", np.inf)
-    assert following < 0.7 * case.error(skip=12)
+    assert case.error(skip=12) < 0.7 * case.error(skip=12, params={"follow_motion": False})
 
 
 def test_readings_of_noise_are_called_unreliable_and_a_healthy_film_is_not():

@@ -6,9 +6,9 @@ from scipy.sparse import random_array
 
 from imaging import case_for
 from sparsestream import SparseStreamError, Tracker
-from sparsestream._filters.models.base import Account, Model
+from sparsestream._filters.models.base import Account, MatrixModel
 from sparsestream._filters.models.gaussian_process.model import GaussianProcess
-from sparsestream._filters.referee.matrices.referee import Referee
+from sparsestream._filters.referee.matrices.referee import MatrixReferee
 from sparsestream._solvers import linalg
 from support import assert_close, measured, normal, walk
 
@@ -176,10 +176,10 @@ def test_the_referee_takes_any_lineup_and_outlives_a_model_that_breaks():
 
         refit = update
 
-    class Pair(Referee):
+    class Pair(MatrixReferee):
         outputs = ("x", "std")
 
-        def lineup(self) -> list[Model]:
+        def lineup(self) -> list[MatrixModel]:
             return [Broken(self.problem), GaussianProcess(self.problem)]
 
     case = measured(np.ones((8, 5)), 12, 0.01)

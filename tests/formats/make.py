@@ -24,7 +24,7 @@ FRAMES = 10
 def cases():
     sparse, pictures = walk(n=12, m=9, s=2, steps=FRAMES + 1), moving_disc((8, 8), FRAMES + 1)
     special = {"field-kf": field(6, FRAMES + 1)} | dict.fromkeys(
-        ["image-kf", "view-sharing", "zero-fill"], filmed(pictures)
+        ["image-kf", "view-sharing", "zero-fill", "tv"], filmed(pictures)
     )
     yield from ((name, special.get(name, sparse)) for name in BUILT_IN)
     smooth = np.random.default_rng(0).standard_normal((FRAMES + 1, 48)).cumsum(axis=1)

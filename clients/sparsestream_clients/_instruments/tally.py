@@ -1,11 +1,12 @@
 """A run's warnings, summed up for its end."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
 from sparsestream._model.errors import brief
 from sparsestream._model.estimate import Estimate
+
+_NAMED = 8  # nodes in a line
 
 
 class Tally:
@@ -20,7 +21,7 @@ class Tally:
         self._frames += 1
         for warning in estimate.warnings:
             self._counts[warning["code"]] += 1
-            self._newest[warning["code"]] = estimate.seq, self._named(warning["message"])
+            self._newest[warning["code"]] = estimate.seq, warning["message"] + self._names(warning.get("rows", []))
 
     def lines(self) -> list[str]:
         """One for each code, with its newest message."""
@@ -29,8 +30,8 @@ class Tally:
             for code, (seq, message) in self._newest.items()
         ]
 
-    def _named(self, message: str) -> str:
-        def names(rows: re.Match[str]) -> str:
-            return ", ".join(brief(self._nodes[int(row)]) for row in rows[1].split(","))
-
-        return re.sub(r"rows? (\d+(?:, \d+)*)", names, message) if self._nodes else message
+    def _names(self, rows: Sequence[int]) -> str:
+        if not (rows and self._nodes):
+            return ""
+        more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
+        return f". That is {', '.join(brief(self._nodes[row]) for row in rows[:_NAMED])}{more}"

@@ -4,13 +4,6 @@ from typing import Any
 
 from pydantic import StrictBool
 
-from sparsestream._filters.models.pictures import lone_pixels, sharing
-from sparsestream._filters.models.pictures.base import PictureModel
-from sparsestream._filters.models.pictures.lone_pixels import LonePixels
-from sparsestream._filters.models.pictures.moving import state as moving
-from sparsestream._filters.models.pictures.moving.model import MovingPicture
-from sparsestream._filters.referee.pictures.referee import PictureReferee
-from sparsestream._model.schema import NonNegative
 from sparsestream._filters.base import Params
 from sparsestream._filters.models import fresh_support, moving_support, shared
 from sparsestream._filters.models.base import MatrixModel
@@ -19,20 +12,27 @@ from sparsestream._filters.models.gaussian_process import model as gaussian_proc
 from sparsestream._filters.models.gaussian_process.kernels import COSINES, LONGEST_EXACT
 from sparsestream._filters.models.gaussian_process.model import GaussianProcess, Still
 from sparsestream._filters.models.moving_support import MovingSupport
+from sparsestream._filters.models.pictures import lone_pixels, sharing
+from sparsestream._filters.models.pictures.base import PictureModel
+from sparsestream._filters.models.pictures.lone_pixels import LonePixels
+from sparsestream._filters.models.pictures.moving import state as moving
+from sparsestream._filters.models.pictures.moving.model import MovingPicture
 from sparsestream._filters.models.scale_mixture import model as scale_mixture
 from sparsestream._filters.models.scale_mixture.model import TALLEST, ScaleMixture
-from sparsestream._filters.models.shared import WithGain, WithOffset
-from sparsestream._filters.models.sparse_plus_smooth import SparsePlusSmooth
-from sparsestream._filters.models.spike_slab import model as spike_slab
-from sparsestream._filters.models.spike_slab.model import SpikeSlab
-from sparsestream._filters.referee.matrices.referee import MatrixReferee
-from sparsestream._filters.referee.sensors.referee import SensorReferee
 from sparsestream._filters.models.sensors import autoregression, cycle, plain, static
 from sparsestream._filters.models.sensors.autoregression import Autoregression, RandomWalk, StatedWalk
 from sparsestream._filters.models.sensors.base import SensorModel
 from sparsestream._filters.models.sensors.neighbourhoods import Neighbourhoods
 from sparsestream._filters.models.sensors.plain import LastValue
 from sparsestream._filters.models.sensors.static import Static
+from sparsestream._filters.models.shared import WithGain, WithOffset
+from sparsestream._filters.models.sparse_plus_smooth import SparsePlusSmooth
+from sparsestream._filters.models.spike_slab import model as spike_slab
+from sparsestream._filters.models.spike_slab.model import SpikeSlab
+from sparsestream._filters.referee.matrices.referee import MatrixReferee
+from sparsestream._filters.referee.pictures.referee import PictureReferee
+from sparsestream._filters.referee.sensors.referee import SensorReferee
+from sparsestream._model.schema import NonNegative
 
 
 class SparseEp(MatrixReferee):
@@ -120,4 +120,10 @@ class ImageKf(PictureReferee[ImageKfParams]):
         lead = MovingPicture(self.problem, self.params.edge_weight, self.params.follow_motion)
         if self.problem.has_stated_dynamics:
             return [lead]
-        return [lead, sharing.Sharing(rate=1), sharing.Sharing(rate=0.12), sharing.Still(rate=0.12), LonePixels(self.problem)]
+        return [
+            lead,
+            sharing.Sharing(rate=1),
+            sharing.Sharing(rate=0.12),
+            sharing.Still(rate=0.12),
+            LonePixels(self.problem),
+        ]

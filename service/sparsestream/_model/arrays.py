@@ -32,7 +32,7 @@ def to_array(value: object) -> Array:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-        return value
+        return np.asarray(value)  # a subclass, such as np.matrix, has other arithmetic
     return _from_lists(value)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 
-WarningCode = Literal["unreliable", "degraded", "readings_set_aside", "erratic_sensor", "stuck_sensor", "stray_sensor", "silent_sensor"]
+WarningCode = Literal[
+    "unreliable", "degraded", "readings_set_aside", "erratic_sensor", "stuck_sensor", "stray_sensor", "silent_sensor"
+]
 
 
 class Notice(TypedDict):

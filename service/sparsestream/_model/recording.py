@@ -14,8 +14,13 @@ from sparsestream._model.matrices import is_sparse
 
 def frames_of(ys: Iterable[ArrayLike], title: str | None, **fields: Any) -> Iterator[dict[str, Any]]:
     """Takes `run`'s own keywords. With a `title`, a progress bar follows the frames."""
-    frames = _split(ys, given(**fields))
+    frames = _split(_by_row(ys), {name: _by_row(each) for name, each in given(**fields).items()})
     return frames if title is None else _with_progress_bar(frames, ys, title)
+
+
+def _by_row(values: Any) -> Any:
+    """Iterating over a DataFrame gives its column labels, and over an np.matrix more matrices."""
+    return np.asarray(values) if isinstance(values, np.matrix) or hasattr(values, "columns") else values
 
 
 def _split(ys: Iterable[ArrayLike], fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

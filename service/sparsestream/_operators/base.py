@@ -44,7 +44,9 @@ class Measurement(NamedTuple):
     def only(self, kept: Array) -> "Measurement":
         """The readings at these places, for a map that `can_drop_rows`."""
         rows, weights = kept if self.rows is None else self.rows[kept], self.weights
-        return self._replace(y=self.y[kept], a=self.a.only(kept), rows=rows, weights=None if weights is None else weights[kept])
+        return self._replace(
+            y=self.y[kept], a=self.a.only(kept), rows=rows, weights=None if weights is None else weights[kept]
+        )
 
 
 class Operator(ABC):
@@ -100,7 +102,9 @@ class Operator(ABC):
             return measurement, common**2
         weights = np.broadcast_to(common / std, y.shape).copy()
         change = weights if before is None else weights / before
-        return measurement._replace(y=change * y, a=measurement.a.weighted(change), weights=weights, whole=None), common**2
+        return measurement._replace(
+            y=change * y, a=measurement.a.weighted(change), weights=weights, whole=None
+        ), common**2
 
     def _check_weights(self, count: int) -> None:
         if self.weights is not None and len(self.weights) != count:

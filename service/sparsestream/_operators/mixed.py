@@ -39,7 +39,9 @@ class Mixed(Scan):
 
     is_mixed = True
 
-    def __init__(self, a: LinearMap, shape: tuple[int, ...], whole: LinearMap | None = None, rows: Array | None = None) -> None:
+    def __init__(
+        self, a: LinearMap, shape: tuple[int, ...], whole: LinearMap | None = None, rows: Array | None = None
+    ) -> None:
         """`a` may be these `rows` of the map `whole`."""
         self._whole, self.matrix = whole, a if isinstance(a, Matrix) else None
         self.is_orthogonal = bool(whole and whole.row_gain)
@@ -111,7 +113,9 @@ class Mixed(Scan):
     def over(self, places: Array, weights: Array | None = None) -> "Mixed":
         assert self._whole is not None
         a = self._whole.only(places)
-        return Mixed(a, self._shape, self._whole, places) if weights is None else Mixed(a.weighted(weights), self._shape)
+        return (
+            Mixed(a, self._shape, self._whole, places) if weights is None else Mixed(a.weighted(weights), self._shape)
+        )
 
     @property
     def coverage(self) -> Array:

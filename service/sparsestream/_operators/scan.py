@@ -59,7 +59,7 @@ class Scan(ABC):
     listed: Array
     """The same as the frame's `rows` counted them."""
     places: Array | None = None
-    """Which of the instrument's `place_count` rows or lines the readings are, if it has a fixed set and each is whole."""
+    """Which of the instrument's `place_count` rows or lines the readings are, if it has a fixed set, read whole."""
     place_count: int
     is_orthogonal: bool = True
     """Whether those are, so that a fit to some leaves the others as they were."""

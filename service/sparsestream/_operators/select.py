@@ -50,7 +50,9 @@ class Select(Operator):
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
         self._check_weights(basis.size)
-        self._all_rows = Selection(np.arange(basis.size), np.ones(basis.size) if weights is None else weights, basis, dtype)
+        self._all_rows = Selection(
+            np.arange(basis.size), np.ones(basis.size) if weights is None else weights, basis, dtype
+        )
 
     def measure(self, frame: Frame) -> Measurement:
         refuse_fields(frame, "select", "matrix", "trajectory", "calibration")

@@ -17,6 +17,12 @@ def energy(values: Array) -> float:
     return float(np.vdot(values, values).real)
 
 
+def robust_variance(squares: Array, is_complex: bool = False) -> float:
+    """The mean of the squares of Gaussian numbers, from their median, which a few wild ones do not move."""
+    middle = float(np.partition(squares, len(squares) // 2)[len(squares) // 2])
+    return middle / (math.log(2) if is_complex else 0.455)  # the medians of χ²/2 with 2 degrees, and of χ² with 1
+
+
 def log_weight(dtype: np.dtype) -> float:
     """The w in a Gaussian's log density, −w (log variance + |error|² / variance) + constant: ½ if real, else 1."""
     return 1.0 if dtype.kind == "c" else 0.5

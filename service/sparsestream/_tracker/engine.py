@@ -14,14 +14,13 @@ import numpy as np
 from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.belief import Belief, marginal_variance, signal_std
 from sparsestream._filters.problem import Variances
+from sparsestream._filters.referee.matrices.overflow import NO_ROWS, without_overflow
 from sparsestream._filters.referee.verdict import Health, about_rows, review
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
 from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import Frame
 from sparsestream._operators.base import Measurement, check_indices
-from sparsestream._operators.linear import Matrix
-from sparsestream._operators.outliers import wild_readings
 from sparsestream._solvers.linalg import energy
 from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
@@ -59,7 +58,9 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
             last = None if progress.state is None else partial(setup.filter._mean, progress.state)
             measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
             measurement, stated = _with_stated_noise(setup, measurement, frame)
-            measurement, wild = _screened(setup, progress, measurement)
+            wild = NO_ROWS
+            if last and not isinstance(setup.filter, SelfTuning):  # a default judges readings for itself
+                measurement, wild = without_overflow(measurement, last)
             progress = Progress() if measurement.afresh else progress
             progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
             progress = progress._replace(calibration=calibration, clock=clock)
@@ -146,7 +147,12 @@ def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> 
 
 
 def _reviewed(
-    setup: Setup, default: SelfTuning[Any, Any], progress: Progress, belief: Belief, seen: Measurement, estimate: Estimate
+    setup: Setup,
+    default: SelfTuning[Any, Any],
+    progress: Progress,
+    belief: Belief,
+    seen: Measurement,
+    estimate: Estimate,
 ) -> Progress:
     """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
     if progress.state is None:
@@ -158,21 +164,6 @@ def _reviewed(
     estimate.metrics["expected_mse"] = diagnosis.expected_mse
     estimate.warnings.extend(warnings)
     return progress._replace(health=health)
-
-
-def _screened(setup: Setup, progress: Progress, measurement: Measurement) -> tuple[Measurement, Array]:
-    """Without the wild readings that were not predicted, and their rows. The defaults judge readings for themselves."""
-    y, a = measurement.y, measurement.a
-    if isinstance(setup.filter, SelfTuning) or progress.state is None or not (isinstance(a, Matrix) and y.size):
-        return measurement, np.empty(0, np.intp)
-    wild, _ = wild_readings(a, y)
-    if len(wild):
-        wild = wild[np.abs(y[wild]) > 10 * np.abs(a.matrix[wild] @ setup.filter._mean(progress.state))]
-    if not len(wild):
-        return measurement, wild
-    rows = np.arange(len(y)) if measurement.rows is None else measurement.rows
-    kept = np.delete(np.arange(len(y)), wild)
-    return measurement._replace(y=y[kept], a=Matrix(a.matrix[kept]), rows=rows[kept]), rows[wild]
 
 
 def _filter(

@@ -47,8 +47,10 @@ class Latency(_Reply):
 
 class WarningInfo(_Reply):
     code: str
-    """`unreliable`, `degraded`, `readings_set_aside` or `stuck_sensor`. Later releases may add more."""
+    """`unreliable`, `degraded`, `readings_set_aside`, or a sensor's fault, such as `stuck_sensor`. More may come."""
     message: str
+    rows: list[int] | None = None
+    """The sensors or readings that it is about, if it is about any."""
     """The likely cause, and what to try."""
 
 

@@ -20,7 +20,7 @@ _LEAST_NOISE = 0.005**2  # of a pixel's mean square. With less, the iterations w
 
 class TvParams(Params):
     penalty: Positive | None = None
-    """λ in min ½|y - A x|² + λ TV(x). By default it follows a column's norm times `noise_std`, or 0.5% of the picture."""
+    """λ in min ½|y - A x|² + λ TV(x). By default, twice a column's norm times `noise_std`, or 0.5% noise."""
     iterations: Count = 12
     """Of reweighted least squares."""
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 from sparsestream._filters.base import P, SelfTuning, State
@@ -25,5 +26,6 @@ class Referee(SelfTuning[P, State], Generic[Entrant, P, State]):
 
     def _describe(self, state: State) -> dict[str, Any]:
         standings = self.standings(state)
-        models = [{"name": each.name, "weight": 0.0} | standings.get(place, {}) for place, each in enumerate(self.models)]
-        return super()._describe(state) | {"models": sorted(models, key=lambda each: -each["weight"])}
+        unused: dict[str, Any] = {"weight": 0.0}
+        models = [{"name": each.name} | standings.get(place, unused) for place, each in enumerate(self.models)]
+        return super()._describe(state) | {"models": sorted(models, key=itemgetter("weight"), reverse=True)}

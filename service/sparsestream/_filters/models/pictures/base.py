@@ -97,8 +97,8 @@ class Challenger(PictureModel[State]):
     """A model that is cheap to keep up to date, and makes a picture only when it is asked for one."""
 
     @abstractmethod
-    def suits(self, scan: Scan, guide: Array) -> bool:
-        """`guide` is the lead's picture. If a frame does not suit it, it starts afresh at the next that does."""
+    def suits(self, scan: Scan, guide: Array | None) -> bool:
+        """`guide` is the lead's picture, once it has one. After a frame that does not suit it, it starts afresh."""
 
     @abstractmethod
     def update(self, state: State | None, look: Look) -> State: ...
@@ -106,9 +106,9 @@ class Challenger(PictureModel[State]):
     @abstractmethod
     def picture(self, state: State, look: Look, guide: Array) -> Array: ...
 
-    def expected(self, state: State, scan: Scan) -> Array | None:
-        """Its prediction of readings that have been taken before, if it has one without a picture."""
-        return None
+    def expected(self, state: State, scan: Scan) -> Array:
+        """Its prediction of orthogonal rows that have been read before, with no picture, if it suits such rows."""
+        raise NotImplementedError
 
     def predict(self, state: State, steps: float) -> State:
         return state

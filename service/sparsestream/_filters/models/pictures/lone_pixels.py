@@ -28,8 +28,8 @@ class LonePixels(Challenger[State]):
     def __init__(self, problem: Problem) -> None:
         self._model = FreshSupport(problem)
 
-    def suits(self, scan: Scan, guide: Array) -> bool:
-        if not (isinstance(scan, Mixed) and scan.matrix and not scan.is_orthogonal):
+    def suits(self, scan: Scan, guide: Array | None) -> bool:
+        if guide is None or not isinstance(scan, Mixed) or scan.matrix is None or scan.is_orthogonal:
             return False
         count = len(scan.present)
         return count**2 * guide.size <= _MOST_PRODUCTS and np.abs(guide).sum() ** 2 < _MOST_LIT * count * energy(guide)
@@ -38,8 +38,10 @@ class LonePixels(Challenger[State]):
         return State()
 
     def picture(self, state: State, look: Look, guide: Array) -> Array:
-        assert isinstance(scan := look.scan, Mixed)
-        assert (a := scan.matrix)
+        scan = look.scan
+        assert isinstance(scan, Mixed)
+        a = scan.matrix
+        assert a is not None
         y, noise = scan.raw(look.readings).astype(a.dtype), look.stated.noise * scan.scale**2
         readings = Readings(a, y, np.arange(len(y)), np.ones(len(y)), 1 / a.column_gain, noise, 1, False)
         prior, noise = self._model.start((readings,), None)

@@ -1,6 +1,6 @@
 """The plain methods, which keep a running mean of each row's readings, and make the picture from those.
 
-    y_t = A_t x + v_t,    with x still over the span of that mean.
+y_t = A_t x + v_t,    with x still over the span of that mean.
 """
 
 import math
@@ -15,6 +15,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Scan
 from sparsestream._solvers.linalg import energy
 
+_NOISE_DOUBT = 5.0  # times the lead's noise. A frame that departs further from the means has really changed
 _GUESS_MEMORY = 0.7
 
 
@@ -33,13 +34,13 @@ class Sharing(Challenger[State]):
         """A mean moves at least this `rate` of the way to each reading."""
         self.name, self._rate = f"view-sharing at rate {rate:g}", rate
 
-    def suits(self, scan: Scan, guide: Array) -> bool:
+    def suits(self, scan: Scan, guide: Array | None) -> bool:
         return scan.places is not None and scan.is_orthogonal
 
     def update(self, state: State | None, look: Look) -> State:
         places, values = look.scan.places, look.scan.raw(look.readings)
         shape = (look.scan.place_count, *values.shape[1:])
-        if state is None or state.means.shape != shape:
+        if state is None:
             means, counts = np.zeros(shape, values.dtype), np.zeros(shape[0], np.float32)
         else:
             means, counts = state.means.copy(), state.counts.copy()
@@ -49,13 +50,15 @@ class Sharing(Challenger[State]):
             guessed = _GUESS_MEMORY * guessed + [np.vdot(guess, look.readings[is_first]).real, energy(guess)]
         counts[places] += 1
         if self._rate < 1:
-            before = means[places]
-            values = before + (np.maximum(self._rate, 1 / counts[places]) * (values - before).T).T
+            change = ((counts[places] > 1) * (values - means[places]).T).T
+            noise = _NOISE_DOUBT * look.spread.levels[-1] * look.scan.scale**2 * change.size
+            rate = max(self._rate, 1 - noise / (energy(change) + 1e-60))
+            values = values - ((1 - np.maximum(rate, 1 / counts[places])) * change.T).T
         means[places] = values
         return State(means, counts, guessed)
 
-    def expected(self, state: State, scan: Scan) -> Array | None:
-        return scan.scaled(state.means[scan.places]) if len(state.counts) == scan.place_count else None
+    def expected(self, state: State, scan: Scan) -> Array:
+        return scan.scaled(state.means[scan.places])
 
     def picture(self, state: State, look: Look, guide: Array) -> Array:
         scan = look.scan.over(known := np.flatnonzero(state.counts))
@@ -75,11 +78,8 @@ class Still(Sharing):
         super().__init__(rate)
         self.name = "still-total-variation"
 
-    def suits(self, scan: Scan, guide: Array) -> bool:
+    def suits(self, scan: Scan, guide: Array | None) -> bool:
         return scan.places is not None and not scan.is_orthogonal
-
-    def expected(self, state: State, scan: Scan) -> None:
-        """Rows that it has fitted say nothing of what it makes of the rest."""
 
     def picture(self, state: State, look: Look, guide: Array) -> Array:
         counts = state.counts.copy()

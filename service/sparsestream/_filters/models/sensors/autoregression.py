@@ -69,8 +69,10 @@ class RandomWalk(SensorModel[State]):
         noise = white = np.maximum(dynamics.white, groups.split(reports.stated_noise, 0))
         if reports.offset:
             noise = white + reports.offset * dynamics.process.diagonal(0, 1, 2)
-        field, correction, guess, variance = kalman.corrected(state.field, groups.readings(reports) - state.level, noise)
-        learner, dynamics = state.learner.after(correction, dynamics._replace(white=white), self.habits)
+        field, correction, guess, variance = kalman.corrected(
+            state.field, groups.readings(reports) - state.level, noise
+        )
+        learner, dynamics = state.learner.after(correction, dynamics, white, self.habits)
         updated = State(field, dynamics, learner, state.level, state.cycle, state.frames + 1, state.step)
         return updated, Guess(groups.joined(state.level + guess), groups.joined(variance), groups.joined(white))
 
@@ -99,6 +101,11 @@ class StatedWalk(RandomWalk):
     def __init__(self, transition: Array, process: Array) -> None:
         super().__init__(len(process))
         self._transition, self._process = transition, process
+
+    def predict(self, state: State, steps: float) -> State:
+        """F acts on the signal, which a model sees only shifted. So the referee moves the mean."""
+        moved = super().predict(state, steps)
+        return moved._replace(field=Gaussian(state.field.mean, moved.field.covariance))
 
     def update(self, state: State, reports: Reports) -> tuple[State, Guess]:
         state, guess = super().update(state, reports)

@@ -64,7 +64,9 @@ def _profile(history: Array, period: int) -> Array:
     if len(known) == period:
         return np.asarray(total / seen[:, None])
     columns = (total[known] / seen[known, None]).T if len(known) else total.T[:, :1]
-    return np.transpose([np.interp(np.arange(period), known if len(known) else [0], each, period=period) for each in columns])
+    return np.transpose(
+        [np.interp(np.arange(period), known if len(known) else [0], each, period=period) for each in columns]
+    )
 
 
 def _period(readings: Array) -> int:

@@ -117,7 +117,12 @@ def _moved(
 @kernel
 def _corrected(mean: Array, covariance: Array, z: Array, noise: Array) -> tuple[Array, ...]:
     (groups, n), size = z.shape, mean.shape[1]
-    new_mean, new_covariance, guess, variance = mean.copy(), np.empty_like(covariance), np.empty_like(z), np.empty_like(z)
+    new_mean, new_covariance, guess, variance = (
+        mean.copy(),
+        np.empty_like(covariance),
+        np.empty_like(z),
+        np.empty_like(z),
+    )
     precision, gain = np.zeros((groups, n, n)), np.zeros((groups, n, size))
     weighted, tally = np.zeros((groups, n)), np.zeros((2, groups))
     for g in range(groups):

@@ -57,17 +57,21 @@ class Learner(NamedTuple):
         learner = self if len(self.events) < _MOST_EVENTS else self.restarted()
         return Learner((*learner.events, move), learner.steps + 1, *self[2:])
 
-    def after(self, correction: Correction, dynamics: Dynamics, habits: Habits) -> tuple["Learner", Dynamics]:
-        """With the dynamics fitted again, if that ends a block."""
+    def after(
+        self, correction: Correction, dynamics: Dynamics, white: Array, habits: Habits
+    ) -> tuple["Learner", Dynamics]:
+        """With the dynamics fitted again, if that ends a block. `white` is as the update assumed it."""
         events = (*self.events, correction)
         if self.steps < min(habits.block, _FIRST_BLOCK + self.blocks) and len(events) < _MOST_EVENTS:
             return Learner(events, *self[1:]), dynamics
         if not self.steps:
             return self.restarted(), dynamics
-        block = smoothed(events, dynamics, habits.calm, self.blocks if self.steps >= habits.block else None)
+        block = smoothed(
+            events, dynamics._replace(white=white), habits.calm, self.blocks if self.steps >= habits.block else None
+        )
         keep = min((self.blocks + 1) / (self.blocks + 1 + _FORGETTING), 1 - habits.block / habits.memory)
         moments = block if self.moments is None else self.moments.faded(keep, block)
-        (transition, drive, _, white), usual = dynamics, self.usual
+        (transition, drive, *_), usual = dynamics, self.usual
         if drive.size:
             weights, drive, usual = _regressed(moments, usual)
             transition = _stable(weights)

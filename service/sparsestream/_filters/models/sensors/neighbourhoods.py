@@ -27,7 +27,10 @@ class Neighbourhoods:
         if not self._is_split:
             return values[None]
         rows = np.empty(self.shape, values.dtype)
-        rows[:, :-1], rows[:, -1] = np.resize(values, (len(rows), self._size)), values.mean() if field is None else field
+        rows[:, :-1], rows[:, -1] = (
+            np.resize(values, (len(rows), self._size)),
+            values.mean() if field is None else field,
+        )
         return rows
 
     def readings(self, reports: Reports) -> Array:

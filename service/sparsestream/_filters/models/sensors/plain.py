@@ -31,21 +31,27 @@ class LastValue(SensorModel[State]):
         return State(state.last, state.slope, state.age + steps)
 
     def update(self, state: State, reports: Reports) -> tuple[State, Guess]:
-        return State(*_read(*state, reports.z, self._rate)), self.guess(state)
+        mean, variance, _ = self.guess(state)
+        return State(*_read(*state, reports.z, reports.stated_noise, self._rate)), Guess(
+            mean, variance + reports.stated_noise
+        )
 
     def guess(self, state: State) -> Guess:
         age = np.maximum(state.age, _LEAST_AGE)
-        return Guess(state.last + state.slope * state.age, age ** _GROWTH) if self._rate else Guess(state.last, age)
+        return Guess(state.last + state.slope * state.age, age**_GROWTH) if self._rate else Guess(state.last, age)
 
     def shrunk(self, state: State, ratio: Array) -> State:
         return State(ratio * state.last, ratio * state.slope, state.age)
 
 
 @kernel
-def _read(last: Array, slope: Array, age: Array, z: Array, rate: float) -> tuple[Array, Array, Array]:
+def _read(last: Array, slope: Array, age: Array, z: Array, noise: Array, rate: float) -> tuple[Array, Array, Array]:
+    """A reading with a stated noise is believed only in part, as if the node took steps of one unit."""
     last, slope, age = last.copy(), slope.copy(), age.copy()
     for i in range(len(z)):
         if not np.isnan(z[i]):
-            slope[i] += rate * ((z[i] - last[i]) / age[i] - slope[i]) if age[i] else 0
-            last[i], age[i] = z[i], 0
+            expected, doubt = last[i] + slope[i] * age[i], noise[i] / (noise[i] + max(age[i], _LEAST_AGE))
+            miss = (1 - doubt) * (z[i] - expected)
+            slope[i] += rate * miss / age[i] if age[i] else 0
+            last[i], age[i] = expected + miss, 0
     return last, slope, age

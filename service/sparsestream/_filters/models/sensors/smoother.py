@@ -46,7 +46,7 @@ def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, calm: fl
     # Their r and N: the gradient and curvature of the later readings' likelihood, in the state.
     score, information = np.zeros_like(f[:, :1]), np.zeros_like(f)
     state, cross, disturbance = np.zeros_like(f), np.zeros_like(f[:, :n]), np.zeros_like(f[:, :n, :n])
-    means, residuals, spreads, sampled = [], [], [], 0
+    means, residuals, spreads, sampled = list[tuple[Array, Array, Array]](), [], [], 0
     for event in reversed(events):
         if isinstance(event, Move):
             onward, push = information @ f, score[..., :n] @ process
@@ -60,7 +60,10 @@ def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, calm: fl
             means.append((event.mean + (score @ event.covariance)[:, 0], event.inputs.reshape(groups, -1), push[:, 0]))
         else:
             informed = event.gain @ information
-            residual, spread = event.weighted[:, None] - score @ event.gain.mT, event.precision + informed @ event.gain.mT
+            residual, spread = (
+                event.weighted[:, None] - score @ event.gain.mT,
+                event.precision + informed @ event.gain.mT,
+            )
             score[..., :n] += residual
             information[:, :n] -= informed
             information[:, :, :n] -= informed.mT

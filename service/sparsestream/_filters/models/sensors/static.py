@@ -45,7 +45,7 @@ class Static(SensorModel[State]):
         rate, shrinking = max(_FORGETTING / (frames + 10), _SLOWEST), min(_SHRINKING / frames, 0.5) + _SLOWEST
         estimate = groups.split(reports.last_mean), groups.split(reports.last_variance, 0)
         moments = Gaussian(*_averaged(*state.moments, *estimate, rate))
-        mean, variance = _guessed(*moments, groups.readings(reports), shrinking)
+        mean, variance = _guessed(*moments, groups.readings(reports), groups.split(reports.stated_noise, 0), shrinking)
         return State(moments, frames), Guess(groups.joined(mean), groups.joined(variance))
 
     def guess(self, state: State) -> Guess:
@@ -73,10 +73,10 @@ def _averaged(mean: Array, covariance: Array, estimate: Array, variance: Array, 
 
 
 @kernel
-def _guessed(mean: Array, covariance: Array, z: Array, shrinking: float) -> tuple[Array, Array]:
+def _guessed(mean: Array, covariance: Array, z: Array, stated: Array, shrinking: float) -> tuple[Array, Array]:
     guess, variance, noise = np.empty_like(z), np.empty_like(z), np.empty(z.shape[1])
     for group in range(len(z)):
         for i in range(len(noise)):
-            noise[i] = shrinking * covariance[group, i, i]
+            noise[i] = shrinking * covariance[group, i, i] + stated[group, i]
         conditioned(mean[group], covariance[group], z[group], noise, guess[group], variance[group])
     return guess, variance

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from sparsestream._compiled import abs2, kernel
+from sparsestream._filters.referee.matrices.overflow import wild_readings
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
-from sparsestream._operators.outliers import wild_readings
 from sparsestream._solvers.linalg import energy
 
 _MEMORY = 0.98  # of a channel's own residuals

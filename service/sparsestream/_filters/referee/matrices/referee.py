@@ -5,7 +5,6 @@ them. The estimate is their blend by their evidence, with error bars that `calib
 """
 
 import math
-from abc import abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,14 +12,15 @@ import numpy as np
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.base import Params
-from sparsestream._filters.referee.base import Referee
 from sparsestream._filters.belief import Belief, marginal_variance, widened
 from sparsestream._filters.diagnosis import Diagnosis, Faults
 from sparsestream._filters.models.base import MatrixModel, Readings, is_same
 from sparsestream._filters.problem import Variances
+from sparsestream._filters.referee.base import Referee
 from sparsestream._filters.referee.matrices.calibration import Calibration
 from sparsestream._filters.referee.matrices.channels import Channels, weights_of
 from sparsestream._filters.referee.matrices.contest import Contest
+from sparsestream._filters.referee.matrices.overflow import NO_ROWS
 from sparsestream._filters.referee.matrices.rival import Past, Rival, white_evidence
 from sparsestream._filters.referee.matrices.rota import Rota
 from sparsestream._model.arrays import Array
@@ -32,7 +32,6 @@ _WINDOW = 7  # past frames that a newcomer may look at
 _MOST_NUMBERS = 2**22  # in their matrices
 _UNIT_SPAN = 64  # frames, over which the columns' energies are averaged
 NEGLIGIBLE = 1e-4  # a weight
-_NO_ROWS = np.empty(0, np.intp)
 
 
 class State(NamedTuple):
@@ -46,7 +45,7 @@ class State(NamedTuple):
     past: tuple[Past, ...] = ()
     channels: Channels = Channels()
     calibration: Calibration = Calibration()
-    set_aside: Array = _NO_ROWS
+    set_aside: Array = NO_ROWS
     steps: float = 0
     """Since the last update."""
     updates: int = 0
@@ -59,7 +58,7 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
 
     def predict(self, state: State, steps: float, variances: Variances) -> State:
         rivals = tuple([each.predicted(self.models[each.place], steps) for each in state.rivals])
-        return state._replace(rivals=rivals, steps=state.steps + steps)
+        return state._replace(rivals=rivals, set_aside=NO_ROWS, steps=state.steps + steps)
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
         readings = self._readings(state, measurement, variances.noise)
@@ -70,7 +69,7 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
             else contest.first(state.given)
         )
         leader, turn = entries[0]
-        set_aside, channels = _NO_ROWS, state.channels
+        set_aside, channels = NO_ROWS, state.channels
         if turn.kept is not None:
             is_wild = np.isin(np.arange(len(readings.y)), turn.kept, invert=True)
             predicted = self.models[leader.place].expected(leader.state, readings.a, readings.weights)

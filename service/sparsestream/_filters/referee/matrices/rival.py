@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from sparsestream._filters.models.base import Account, MatrixModel, Readings, Window
-from sparsestream._filters.referee.noise import Noise
+from sparsestream._filters.referee.matrices.noise import Noise
 from sparsestream._filters.referee.matrices.turn import Turn, screened, take_turn
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import log_weight

@@ -11,9 +11,9 @@ import numpy as np
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.models.base import Account, MatrixModel, Readings
-from sparsestream._filters.referee.noise import Misfit, Noise, robust_variance
+from sparsestream._filters.referee.matrices.noise import Misfit, Noise
 from sparsestream._model.arrays import Array
-from sparsestream._solvers.linalg import log_weight
+from sparsestream._solvers.linalg import log_weight, robust_variance
 
 SURPRISE = 3.5  # standard deviations of the misfit
 WILD = 4.5  # standard deviations of one reading
@@ -70,7 +70,9 @@ class Turn(NamedTuple):
         )
 
 
-def take_turn(model: MatrixModel[Any], prior: Any, readings: Readings, noise: Noise, last_residual: Array | None) -> Turn:
+def take_turn(
+    model: MatrixModel[Any], prior: Any, readings: Readings, noise: Noise, last_residual: Array | None
+) -> Turn:
     turn = screened(lambda some: (model.update(prior, some, noise.variance), noise), readings)
     if turn.is_surprise:
         turns = [turn]

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.models.pictures.base import Hindsight, Look
+from sparsestream._filters.models.pictures.base import Hindsight
 from sparsestream._filters.referee.pictures.scores import LEAST_ERROR
 from sparsestream._model.arrays import Array
+from sparsestream._operators.scan import Scan
+from sparsestream._solvers.linalg import energy
 
 _MEMORY = 0.5
 _LEAST_LEFT = 0.2  # of the prediction's error, as an amplitude
@@ -36,13 +38,16 @@ class Calibration(NamedTuple):
         found = MARGIN * self.predicted * max(1 - self.moved / self.predicted, _LEAST_LEFT) ** 2
         return found / self.frames * self.checked / self.frames + 1 - self.checked / self.frames
 
-    def after(self, look: Look, importance: Array | float, lead: Hindsight, moved: float, error: float) -> "Calibration":
-        """The lead has `moved` each pixel by this mean square, and now gives it this `error`."""
-        power, noise = look.scan.power(lead.innovation), lead.spread.levels[-1]
-        total, found, expected = (float(np.sum(importance * x)) for x in (power, power - noise, lead.spread.variance - noise))
-        if not min(expected, error) > 0:
+    def after(
+        self, scan: Scan, importance: Array | None, lead: Hindsight, picture: Array, error: float
+    ) -> "Calibration":
+        """The lead's update has given this `picture`, and this `error`. `importance` is that of each place read."""
+        power, noise = scan.power(lead.innovation), lead.spread.levels[-1]
+        weights = np.ones(1) if importance is None else importance
+        total, expected = (weights @ x.reshape(len(weights), -1).mean(axis=1) for x in (power, lead.spread.variance))
+        if not min(expected - (noise := noise * weights.sum()), error) > 0:
             return self
-        predicted = lead.error * max(found, LEAST_ERROR * total) / expected
-        places = np.size(importance) / len(look.readings) * look.scan.place_count if np.ndim(importance) else 1
-        sums = predicted / error, moved / error, float(np.sum(importance)) / places, 1
-        return Calibration(*(_MEMORY * old + new for old, new in zip(self, sums, strict=True)))
+        predicted = lead.error * max(total - noise, LEAST_ERROR * total) / (expected - noise)
+        checked = 1 if importance is None else importance.sum() / scan.place_count
+        sums = predicted / error, energy(picture - lead.picture) / picture.size / error, checked, 1
+        return Calibration(*(_MEMORY * old + float(new) for old, new in zip(self, sums, strict=True)))

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from sparsestream._filters.referee.noise import robust_variance
 from sparsestream._model.arrays import Array
 from sparsestream._operators.hadamard import Patterns
 from sparsestream._operators.mixed import Mixed
 from sparsestream._operators.scan import Scan
-from sparsestream._solvers.linalg import energy
+from sparsestream._solvers.linalg import energy, robust_variance
 
 _TAILS = 25.0  # a Student-t's degrees of freedom, so that a wild reading counts for little
 _OFFSET, _SLOPE, _DARK = 3.0, 4.0, 5.0  # deviations beyond which each is taken to be real
+_FEWEST = 24  # readings, to show a dark level
 _DARK_RATE = 0.5  # of the way to what a frame shows of a dark level
 _KNEE = 0.02  # of a picture's spectrum
 _LEAST_UNEVEN = 1e-6  # of an offset's energy, which no flat picture gives
@@ -22,11 +22,13 @@ _AGREEMENT = 8.0  # nats by which the readings must bear it out, with none count
 _WIDEST_SWING = 10.0  # the factor by which it may change in a frame
 
 
-def gain_step(scan: Scan, readings: Array, innovation: Array, variance: Array) -> float:
+def gain_step(scan: Scan, readings: Array, innovation: Array, variance: Array, is_known: Array | None) -> float:
     """The factor by which the whole picture has brightened. It is 1, unless both the mean and the detail say so.
 
-    Readings that are 0, with an innovation of 0, do not count.
+    Only the places that `is_known` marks as read before count, as a guess at the others may be too faint.
     """
+    if is_known is not None and not is_known.all():
+        readings, innovation = ((is_known * each.T).T for each in (readings, innovation))
     missed, size = energy(innovation), energy(readings)
     along = float(np.vdot(readings, innovation).real)
     left = missed - along**2 / size if size else missed  # of the prediction, once the readings are scaled to fit it
@@ -41,24 +43,31 @@ def gain_step(scan: Scan, readings: Array, innovation: Array, variance: Array) -
     return gain if 1.5 * saved.sum() > _AGREEMENT else 1.0
 
 
-def dark_step(scan: Mixed, innovation: Array, is_dark: bool) -> float:
-    """How far the dark level under one's own masks is off. It shows only as far as the masks differ in their sums."""
-    even = scan.scaled(np.ones(len(innovation), innovation.dtype))
+def without_dark_level(scan: Mixed, readings: Array, predicted: Array, dark: float) -> tuple[Array, float]:
+    """The readings of one's own masks, and the dark level. That shows only as far as the masks differ in their sums."""
+    even = scan.scaled(np.ones(len(readings), readings.dtype))
     uneven = scan.detail(even)
-    if len(innovation) < _TAILS or not (size := energy(uneven)) > _LEAST_UNEVEN * len(even) / scan.scale**2:
-        return 0.0
-    detail = scan.detail(innovation)
-    step = float(np.vdot(uneven, detail).real) / size
-    doubt = energy(detail - step * uneven) / len(detail) / size
-    if is_dark or not step**2 > _DARK**2 * doubt:
-        return is_dark * _DARK_RATE * step
-    # A projector's rays differ in their sums just as a smooth picture would make them differ.
-    spectrum, back = scan.grid.spectrum(_KNEE), scan.adjoint(uneven)
-    pictured = np.vdot(back, scan.grid.filter(spectrum, np.ones(back.shape, np.float32))(back - back.mean())).real
-    return step * (step**2 > _DARK**2 * doubt * pictured / size / scan.expected(spectrum)[0])
+    if len(readings) >= _FEWEST and (size := energy(uneven)) > _LEAST_UNEVEN * len(even) / scan.scale**2:
+        detail = scan.detail(readings - dark * even - predicted)
+        step = float(np.vdot(uneven, detail).real) / size
+        doubt = _DARK**2 * energy(detail - step * uneven) / len(detail) / size
+        if dark:
+            dark += _DARK_RATE * step
+        elif step**2 > doubt and step**2 > doubt * _picture_likeness(scan, uneven):
+            dark = step
+    return readings - dark * even, dark
 
 
-def without_offset(scan: Patterns, readings: Array, picture: Array, variance: Array, dark: float) -> tuple[Array, float]:
+def _picture_likeness(scan: Scan, readings: Array) -> float:
+    """How much more a smooth picture gives along these readings than along most, as under a projector's rays."""
+    spectrum, back = scan.grid.spectrum(_KNEE), scan.adjoint(readings)
+    smoothed = scan.grid.filter(spectrum, np.ones(back.shape, np.float32))(back - back.mean())
+    return float(np.vdot(back, smoothed).real / energy(readings) / scan.expected(spectrum)[0])
+
+
+def without_offset(
+    scan: Patterns, readings: Array, picture: Array, variance: Array, dark: float
+) -> tuple[Array, float]:
     """The readings of 0/1 patterns as those of `scan.signed()`, whose `variance` is given, and the dark level.
 
     All of them share an offset: half the light, which drifts with the lamp, and the dark level. It is fitted by

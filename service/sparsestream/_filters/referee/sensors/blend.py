@@ -133,7 +133,9 @@ def _learn(
         for i in range(len(errors)):
             errors[i] = max(min(errors[i] / np.sqrt(1 + nearest / _HEAVIEST), 30), -30)
             excess = errors[i] ** 2 / products[int(place + 0.5), i, i]
-            records[node, i] = max(records[node, i] * (1 + rate * (min(excess, 25) - 1)), 1e-9) ** (1 - rate * _NODE_PULL)
+            records[node, i] = max(records[node, i] * (1 + rate * (min(excess, 25) - 1)), 1e-9) ** (
+                1 - rate * _NODE_PULL
+            )
         for at, share in (int(place), 1 - place % 1), (int(place) + 1, place % 1):
             counts[at] += share
             for i in range(len(errors)):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._compiled import kernel
-from sparsestream._filters.referee.noise import robust_variance
 from sparsestream._filters.referee.sensors.nodes import PROVEN, Nodes
 from sparsestream._model.arrays import Array
 from sparsestream._model.estimate import WarningCode
+from sparsestream._solvers.linalg import robust_variance
 
 _SOUND, _ERRATIC, _STUCK, _ASTRAY, _SILENT = range(5)
 _CODES: tuple[WarningCode, ...] = "erratic_sensor", "stuck_sensor", "stray_sensor", "silent_sensor"
@@ -77,9 +77,11 @@ class Sensors(NamedTuple):
             surprise /= min(max(robust_variance(seen), 1), _LOUDEST) if len(seen) >= _QUORUM else 1
             is_outlandish = (surprise > WILD**2) & _outlandish(y, nodes)
             is_leap = is_outlandish | ((surprise > LEAP**2) & (nodes.changes >= PROVEN))
-            is_shared = np.count_nonzero(is_leap & (self.fault == _SOUND)) >= max(_QUORUM, (len(seen) + 1) / 2)
+            is_shared = int(np.count_nonzero(is_leap & (self.fault == _SOUND))) >= max(_QUORUM, (len(seen) + 1) / 2)
         sensors = Sensors(*map(np.ndarray.copy, self))
-        fates = _judge(sensors, y, miss, surprise, is_leap, is_outlandish, bool(is_shared), nodes.scale, nodes.low, nodes.high)
+        fates = _judge(
+            sensors, y, miss, surprise, is_leap, is_outlandish, is_shared, nodes.scale, nodes.low, nodes.high
+        )
         return sensors, Ruling(fates, largest <= WILD**2)
 
     def shown(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -202,7 +204,9 @@ def _is_stuck(s: Sensors, i: int, change: float, others_change: bool, at_a_limit
 
 
 @kernel
-def _fate(s: Sensors, i: int, is_stuck: bool, is_calm: bool, is_leap: bool, is_outlandish: bool, is_shared: bool) -> int:
+def _fate(
+    s: Sensors, i: int, is_stuck: bool, is_calm: bool, is_leap: bool, is_outlandish: bool, is_shared: bool
+) -> int:
     """Also sets the sensor's fault. A calm reading is near the one before."""
     is_borne_out = is_leap and is_calm and s.leap[i] != 0
     is_strike = not is_calm if s.fault[i] == _ERRATIC else is_leap and not (is_borne_out or is_shared)

@@ -130,9 +130,10 @@ def _note(nodes: Nodes, y: Array) -> None:
 @kernel
 def _keep_to_habits(nodes: Nodes, mean: Array, variance: Array) -> None:
     """A constant stays so. A quantity that rests on zero is not below it. One that reports on change is in its band."""
+    is_early = nodes.changes.max() < PROVEN  # so nothing yet says that a new node follows the others
     for i in range(len(mean)):
         low, level, band, last = nodes.low[i], nodes.level[i], nodes.band[i], nodes.last[i]
-        if nodes.changes[i] == 0 and nodes.readings[i] > 1:
+        if nodes.changes[i] == 0 and nodes.readings[i] > (0 if is_early else 1):
             mean[i] = last
         if nodes.age[i] and nodes.silences[i] >= _SHOWN and nodes.implied[i] < _OVERSHOOT * band < np.inf:
             mean[i] = last + _truncated_mean(max(min(mean[i] - last, band), -band), np.sqrt(variance[i]), band)

@@ -76,11 +76,18 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
         rivals = tuple([model.predict(each, whole) for model, each in zip(self.models, state.rivals, strict=True)])
         guesses = [model.guess(each) for model, each in zip(self.models, rivals, strict=True)]
         mean, variance, weights = state.blend.of(*_stacked(guesses), age := nodes.age + whole)
-        if not self.problem.transition.is_identity:  # it acts on the signal, which the models see only shifted
+        if not self.problem.transition.is_identity:
             moved = self.stated.moved(nodes.shift + nodes.scale * state.mean, whole)
             nodes = nodes._replace(shift=moved - nodes.scale * mean)
-        estimate = {"mean": mean, "variance": variance, "weights": weights, "step": state.step + whole}
-        return state._replace(nodes=nodes._replace(age=age), sensors=sensors, rivals=rivals, **estimate)
+        return state._replace(
+            nodes=nodes._replace(age=age),
+            sensors=sensors,
+            rivals=rivals,
+            mean=mean,
+            variance=variance,
+            weights=weights,
+            step=state.step + whole,
+        )
 
     def update(self, state: State, measurement: Measurement, variances: Variances) -> State:
         read, stated_noise = self.stated.readings(measurement, variances.noise)
@@ -90,7 +97,10 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
         y = np.where(ruling.used, read, np.nan)
         state, is_alone = self._standardised(state, y, predicted, ruling, stated_noise)
         nodes = state.nodes
-        z, stated_noise = state.mean + np.where(is_alone, 0 * y, y - predicted) / nodes.scale, stated_noise / nodes.scale**2
+        z, stated_noise = (
+            state.mean + np.where(is_alone, 0 * y, y - predicted) / nodes.scale,
+            stated_noise / nodes.scale**2,
+        )
 
         reports = Reports(z, stated_noise, nodes.scale, abs(state.offset), state.mean, *state.learnt)
         updates = [model.update(each, reports) for model, each in zip(self.models, state.rivals, strict=True)]
@@ -146,7 +156,9 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         return updated.missed
 
-    def _standardised(self, state: State, y: Array, predicted: Array, ruling: Ruling, noise: Array) -> tuple[State, Array]:
+    def _standardised(
+        self, state: State, y: Array, predicted: Array, ruling: Ruling, noise: Array
+    ) -> tuple[State, Array]:
         """The state in the nodes' units for this frame, and the mask of the readings that say nothing of other nodes.
 
         Each such reading moves its node's shift instead. A stated prior moves a first one in `y`.
@@ -161,7 +173,7 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
         prior, scale = self.stated.initial_variance(state.step), self.stated.scale(nodes.scale)
         y -= np.where(is_first & ~np.isnan(prior), noise / (noise + prior + 1e-300), 0) * (y - predicted)
         doubt = scale**2 * np.maximum(state.variance, 1) + noise
-        is_alone |= (nodes.changes < YOUNG) & ((y - predicted) ** 2 > LEAP**2 * doubt)  # too young for `health` to judge
+        is_alone |= (nodes.changes < YOUNG) & ((y - predicted) ** 2 > LEAP**2 * doubt)  # `health` cannot tell yet
         if (has_grown := scale > _REGROWN * state.nodes.scale).any():
             ratio = np.where(has_grown, state.nodes.scale / scale, 1)
             rivals = tuple(model.shrunk(each, ratio) for model, each in zip(self.models, state.rivals, strict=True))
@@ -178,7 +190,7 @@ def _stacked(guesses: Any) -> tuple[Array, Array]:
 def _with_readings(
     blended: Blended, guesses: tuple[Guess, ...], z: Array, stated: Array, is_alone: Array
 ) -> tuple[Array, Array]:
-    """The mean and variance, and the noise. A node's reading moves its mean by all of the difference that is not noise.
+    """The mean and variance, and the noise. A reading moves its node by all of the difference that is not noise.
 
     Unless it is stated, that is the white variance that the heaviest model finds in most nodes. More than that is signal.
     """
@@ -190,7 +202,9 @@ def _with_readings(
 
 
 @kernel
-def _trusted(mean: Array, variance: Array, z: Array, noise: Array, expected: Array, is_alone: Array, is_stated: bool) -> Array:
+def _trusted(
+    mean: Array, variance: Array, z: Array, noise: Array, expected: Array, is_alone: Array, is_stated: bool
+) -> Array:
     estimate = np.empty((2, len(z)))
     for i in range(len(z)):
         share = min(noise[i] / expected[i], 1)

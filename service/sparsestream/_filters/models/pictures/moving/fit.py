@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.models.pictures.moving import hyperparameters as h
 from sparsestream._filters.models.pictures.base import Look
+from sparsestream._filters.models.pictures.moving import hyperparameters as h
 from sparsestream._filters.models.pictures.moving.state import State
+from sparsestream._filters.models.pictures.moving.variances import CHANGE, PICTURE, Levels, laws_of, on_grid
 from sparsestream._filters.models.pictures.stencils import add_penalty, edge_weights, local_energy
 from sparsestream._filters.models.pictures.step import Step
-from sparsestream._filters.models.pictures.moving.variances import CHANGE, PICTURE, Levels, laws_of, on_grid
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Scan
 from sparsestream._solvers.linalg import energy

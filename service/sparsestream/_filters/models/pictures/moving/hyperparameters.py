@@ -37,6 +37,7 @@ FIRST_SWEEP_CHANGE = 3e-5  # for patterns or one coil, whose solve is stable wit
 CHANGE_KEEP = 0.85  # the least share of the change that outlasts a scoring, as scenes move in bursts
 LEAST_CHANGE = 1e-4  # of the noise
 LEAST_NOISE = 0.2  # of the quietest innovations' power
+MEDIAN_MARGIN = 1.4  # on that power as their median gives it, which is less sure than their mean
 FLOOR_GROWTH = 1.05  # how fast that power is let rise, in a frame
 FIRST_NOISE = 0.002  # of that power in a first frame, whose misfit would pass for noise ever after
 FIRST_NOISE_SHARE = 0.03  # of a mixed scan's usual share, in its first frame, which is nearly all picture

@@ -15,7 +15,15 @@ import numpy as np
 from sparsestream._filters.models.pictures.base import Hindsight, Lead, Look, Spread
 from sparsestream._filters.models.pictures.moving import flow
 from sparsestream._filters.models.pictures.moving import hyperparameters as h
-from sparsestream._filters.models.pictures.moving.fit import Fit, Prior, density, edge_weight_of, fitted, prior_of, relative
+from sparsestream._filters.models.pictures.moving.fit import (
+    Fit,
+    Prior,
+    density,
+    edge_weight_of,
+    fitted,
+    prior_of,
+    relative,
+)
 from sparsestream._filters.models.pictures.moving.state import PixelError, State, Steering
 from sparsestream._filters.models.pictures.moving.variances import PICTURE, Errors, Levels, design_of, on_grid
 from sparsestream._filters.models.pictures.stencils import add_penalty, local_energy
@@ -62,6 +70,7 @@ class MovingPicture(Lead[State]):
         state, prior, fit, innovation = self._followed(state, look)
         errors = state.errors.after(prior.gain, scan.coverage, look.is_new)
         unseen, rest = (float(each.mean()) for each in on_grid(scan, errors, prior.levels))
+        noisy = prior.levels.noise * float(errors.noisy.mean())
         sparsity = min(density(fit.picture) / h.SPARSE, 1) ** 2 if scan.is_mixed else 1.0
         expected = prior.levels.values * look.spread.design.sum(axis=1)
         filled_in = float(expected[PICTURE].sum() / (expected.sum() + 1e-30))  # which is no departure from the average
@@ -73,10 +82,14 @@ class MovingPicture(Lead[State]):
             errors=errors,
             levels=prior.levels,
             steering=state.steering._replace(smoother=fit.smoother(), change=fit.picture - state.picture),
-            pixel_error=PixelError(h.UNSEEN_ERROR * sparsity * unseen, h.SEEN_ERROR * rest),
+            pixel_error=PixelError(
+                h.UNSEEN_ERROR * sparsity * unseen, h.SEEN_ERROR * (rest - noisy), h.SEEN_ERROR * noisy
+            ),
             frames=state.frames + 1,
         )
-        return updated, Hindsight(state.picture, innovation, Spread(prior.levels.values, look.spread.design), prior.error)
+        return updated, Hindsight(
+            state.picture, innovation, Spread(prior.levels.values, look.spread.design), prior.error
+        )
 
     def picture(self, state: State) -> Array:
         return state.picture
@@ -85,11 +98,11 @@ class MovingPicture(Lead[State]):
         return sum(state.pixel_error)
 
     def variance(self, state: State) -> Array:
-        """The error is mostly where the picture has detail, and where it moves."""
-        (unseen, seen, predicted), picture = state.pixel_error, state.picture
+        """But for the noise, the error is mostly where the picture has detail, and where it moves."""
+        (unseen, changed, noisy, predicted), picture = state.pixel_error, state.picture
         laplacian = add_penalty(np.zeros_like(picture), picture, np.ones(picture.shape, np.float32))
-        variance = relative(local_energy(laplacian, 0.5), picture.shape) * (unseen + seen / 2)
-        return np.asarray(variance + relative(state.motion, picture.shape) * (seen / 2 + predicted))
+        variance = relative(local_energy(laplacian, 0.5), picture.shape) * (unseen + changed / 2)
+        return np.asarray(variance + relative(state.motion, picture.shape) * (changed / 2 + predicted) + noisy)
 
     def levels(self, state: State) -> tuple[float, float | None]:
         return state.levels.noise, state.levels.change if state.levels.knows_change else None

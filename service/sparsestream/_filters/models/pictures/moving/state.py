@@ -42,7 +42,8 @@ class PixelError(NamedTuple):
     """A pixel's mean squared error, by its source."""
 
     unseen: float = 1.0
-    seen: float = 0.0
+    changed: float = 0.0
+    noisy: float = 0.0
     predicted: float = 0.0
     """From the frames since the last update."""
 

@@ -16,6 +16,7 @@ from scipy.optimize import nnls
 from sparsestream._filters.models.pictures.moving import hyperparameters as h
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Grid, Scan
+from sparsestream._solvers.linalg import robust_variance
 
 PICTURE, CHANGE, NOISE = slice(0, 2), 2, 3  # places among the levels
 _MOST_READINGS = 2048  # that levels are learnt from in a frame
@@ -85,7 +86,9 @@ class Levels(NamedTuple):
         # With a low gain, change looks like noise, which would lower the gain further. So the noise is bracketed.
         signal = values[:NOISE] @ design[:NOISE]
         quietest = signal <= np.partition(signal, len(signal) // 3)[len(signal) // 3]
-        quiet = float(power[quietest].mean() / design[NOISE, quietest].mean())
+        # Motion spoils a few readings far more than most, and a median leaves those out.
+        quiet = min(float(power[quietest].mean()), h.MEDIAN_MARGIN * robust_variance(power[quietest]))
+        quiet /= float(design[NOISE, quietest].mean())
         floor = max(min(h.FLOOR_GROWTH * self.floor, quiet), 1e-10)
         most = floor if self.score.any() else h.FIRST_NOISE * floor
         most = max(min(most, most_noise), 1e-11)

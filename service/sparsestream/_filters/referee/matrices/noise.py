@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.models.base import QUIETEST, Account
 from sparsestream._model.arrays import Array
@@ -48,12 +46,6 @@ class Noise(NamedTuple):
         ratio = max(misfit.energy / misfit.freedom / self.variance, 1e-300)
         deviance = max(ratio - 1 - math.log(ratio), 0.0) / (1 / misfit.freedom + 1 / max(self.freedom, 1e-9))
         return math.copysign(math.sqrt(deviance), ratio - 1)
-
-
-def robust_variance(squares: Array, is_complex: bool = False) -> float:
-    """The mean of the squares of Gaussian numbers, from their median, which a few wild ones do not move."""
-    middle = float(np.partition(squares, len(squares) // 2)[len(squares) // 2])
-    return middle / (math.log(2) if is_complex else 0.455)  # the medians of χ²/2 with 2 degrees, and of χ² with 1
 
 
 @kernel
