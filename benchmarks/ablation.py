@@ -18,9 +18,10 @@ import numpy as np
 import ordinary
 import unfriendly
 from sparsestream import Tracker
-from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.models.pictures.moving import hyperparameters as image_kf
 from sparsestream._filters.referee.matrices import calibration, channels, contest, referee, rival, rota, turn
+from sparsestream._filters.referee.pictures import readings, shared
+from sparsestream._filters.referee.sensors import health
 
 Switch = Callable[[], AbstractContextManager[Any]]
 
@@ -35,9 +36,15 @@ def _setting(module: ModuleType, **constants: Any) -> Switch:
     return partial(mock.patch.multiple, module, **constants)
 
 
-def _without_model(name: str) -> Switch:
-    lineup = SparseEp.lineup
-    return partial(mock.patch.object, SparseEp, "lineup", lambda self: [m for m in lineup(self) if m.name != name])
+def _without_models(signal: Any, operator: str, first: int = 0) -> dict[str, Switch]:
+    """Each model of the session's default, from the `first`."""
+    default = Tracker(signal, operator)._setup.filter
+    lineup = type(default).lineup
+
+    def without(name: str) -> Switch:
+        return partial(mock.patch.object, type(default), "lineup", lambda it: [m for m in lineup(it) if m.name != name])
+
+    return {f"`{model.name}`": without(model.name) for model in default.models[first:]}
 
 
 def _for_every_scan(**settings: float) -> Switch:
@@ -45,8 +52,8 @@ def _for_every_scan(**settings: float) -> Switch:
     return _setting(image_kf, **{name: getattr(image_kf, name)._replace(**settings) for name in kinds})
 
 
-def _picture_scores(seed: int) -> dict[str, float]:
-    return {name: trial.score()[0] for name, trial in unfriendly.pictures(seed).items()}
+def _scores(families: list[Callable[[int], dict[str, unfriendly.Trial]]], seed: int) -> dict[str, float]:
+    return {name: trial.score()[0] for family in families for name, trial in family(seed).items()}
 
 
 def _ordinary_scores(seed: int) -> dict[str, float]:
@@ -65,7 +72,7 @@ STUDIES = {
     "sparse-ep": Study(
         _ordinary_scores,
         {
-            **{f"`{model.name}`": _without_model(model.name) for model in Tracker(2, "dense")._setup.filter.models},
+            **_without_models(2, "dense"),
             "setting wild readings aside": _setting(turn, WILD=math.inf),
             "each channel's own noise": _setting(channels, _FEWEST=math.inf),
             "dropping dependent rows": _setting(channels, _CLIFF=(math.inf, 1e-6)),
@@ -78,9 +85,18 @@ STUDIES = {
             "calibration": _setting(calibration, CHANCE=1e9),
         },
     ),
-    "image-kf": Study(
-        _picture_scores,
+    "field-kf": Study(
+        partial(_scores, [unfriendly.sensors]),
         {
+            **_without_models(2, "select"),
+            "sensor health": _setting(health, WILD=math.inf),
+        },
+    ),
+    "image-kf": Study(
+        partial(_scores, [unfriendly.pictures, unfriendly.hard_scans]),
+        {
+            **_without_models((2, 2), "hadamard", first=1),
+            "the lamp's gain": _setting(shared, _AGREEMENT=math.inf),
             "total variation": _setting(image_kf, EDGE_WEIGHT=0, FIRST_EDGE_WEIGHT=0),
             "sparing strong edges": _for_every_scan(strong_edge=math.inf),
             "steering its weight": _for_every_scan(edge_leeway=1),
@@ -91,8 +107,8 @@ STUDIES = {
             "full noise when averaging": _setting(image_kf, AVERAGING=1e-12),
             "ℓ1 for dark scenes": _for_every_scan(sparsity_weight=0),
             "bounds as a prior": _setting(image_kf, BOUND_WEIGHT=0),
-            "setting wild readings aside": _setting(image_kf, WILD=math.inf),
-            "restart at a cut": _setting(image_kf, CUT_SHARE=math.inf),
+            "setting wild readings aside": _setting(readings, WILD=math.inf),
+            "restart at a cut": _setting(readings, CUT_SHARE=math.inf),
         },
     ),
 }
@@ -107,7 +123,7 @@ def _mean_scores(name: str, seeds: int, ingredient: str | None) -> dict[str, flo
 
 def report(name: str, seeds: int) -> None:
     ingredients = list(STUDIES[name].without)
-    print(f"\n{name}\n\n| Ingredient | Mean gain, dB | Most | On | Least | On |\n|---|---|---|---|---|---|")
+    print(f"\n| `{name}` | Mean gain, dB | Most | On | Least | On |\n|---|---|---|---|---|---|")
     with ProcessPoolExecutor() as pool:
         results = pool.map(partial(_mean_scores, name, seeds), [None, *ingredients])
         whole = next(results)

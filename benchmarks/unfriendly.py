@@ -101,11 +101,13 @@ def sensors(seed: int) -> dict[str, Trial]:
     walks = random.standard_normal((1200, 16)).cumsum(axis=0)
     set_points = (random.standard_normal((1200, 16)) * (random.random((1200, 16)) < 0.01)).cumsum(axis=0)
     weather = ndimage.gaussian_filter1d(random.standard_normal((1200, 3)), 15, axis=0) @ random.standard_normal((3, 16))
+    meters = np.cumsum(random.uniform(1, 3, 16) + weather, axis=0)
     return {
         "thermometers, 1% junk": Trial(_spoilt(intel_nodes(0.25, seed=seed), _glitches, seed), 600, "last value"),
         "daily counts, long outages": _reported(1.0 * random.poisson(100 * daylight), outages),
         "unrelated random walks": _reported(walks, half),
         "set points that jump": _reported(set_points, half),
+        "meters that count up": _reported(meters, half),
         "polled in turn": _reported(weather, (steps + np.arange(16)) % 4 == 0),
     }
 
@@ -127,14 +129,17 @@ def pictures(seed: int) -> dict[str, Trial]:
     glow = np.maximum(0.7 * room.mean() - room, 0)
     cutout = camera(1.0 * (small < 0.7 * small.mean()), 0.15, seed=seed, lab="masks")
     binary = camera(room, seed=seed, lab="binary")
+    flicker = np.random.default_rng([seed, 5]).uniform(0.7, 1.3, (40, 1, 1))
     sharing = "view-sharing"
     return {
         "camera": Trial(camera(read_pictures(DATA / "walker.npz"), seed=seed), 30, sharing),
         "patterns in turn": Trial(camera(room, seed=seed, lab="in-turn"), 60, sharing),
         "a still scene": Trial(camera(room[[0, 0]], noise=0.05, seed=seed), 80, sharing),
         "a cut": Trial(camera(np.r_[room[:22], room[:22, ::-1].swapaxes(1, 2)], seed=seed), 40, sharing),
+        "a lamp that flickers": Trial(camera(flicker * room[:40], seed=seed), 40, sharing),
         "0/1, missed triggers": Trial(_spoilt(binary, _missed_triggers, seed), 40, sharing),
         "masks": Trial(camera(small, 0.25, seed=seed, lab="masks"), 16, "regularised inverse"),
+        "masks, a still scene": Trial(camera(small[[0, 0]], 0.25, seed=seed, lab="masks"), 16, "regularised inverse"),
         "masks, beads": Trial(camera(1.0 * spots, 0.25, seed=seed, lab="masks"), 16, "cs"),
         "masks, bounded": Trial(
             replace(cutout, signal=cutout.signal | {"bounds": [0, None]}), 16, "regularised inverse"

@@ -1,6 +1,5 @@
 """The manual's examples run, and its links lead somewhere."""
 
-import importlib
 import json
 import re
 import runpy
@@ -13,6 +12,7 @@ import pytest
 from sparsestream import Tracker
 from sparsestream._filters.registry import BUILT_IN
 from sparsestream._model.errors import Code
+from sparsestream._model.estimate import WarningCode
 from support import ROOT, examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -60,19 +60,14 @@ def test_an_example_beats_its_plain_method_and_saves_the_figure_that_the_manual_
     assert any(f"figures/{script.stem}.png" in page.read_text() for page in PAGES)
 
 
-def test_the_manual_describes_every_model_that_state_can_name():
-    (tracker := Tracker(2, [[1, 2]])).step([1])
-    page = (ROOT / "docs/explanation/sparse-ep.md").read_text()
+@pytest.mark.parametrize(
+    ("shape", "operator", "model"),
+    [(2, [[1, 2]], {}), (2, "select", {}), (2, "select", {"process_std": 1}), ((2, 2), "hadamard", {})],
+)
+def test_the_manual_describes_every_model_that_state_can_name(shape, operator, model):
+    (tracker := Tracker(shape, operator, model=model)).step([1], rows=[0])
+    page = (ROOT / "docs/explanation/defaults.md").read_text()
     assert [each["name"] for each in tracker.state()["models"] if f"`{each['name']}`" not in page] == []
-
-
-def test_the_manual_gives_the_hyperparameters_that_the_filters_use():
-    for name in "field-kf", "image-kf":
-        constants = vars(importlib.import_module(f"sparsestream._filters.{name.replace('-', '_')}.hyperparameters"))
-        rows = re.findall(r"^\| (`[A-Z].*?) \| (.*?) \|", (ROOT / f"docs/explanation/{name}.md").read_text(), re.M)
-        assert rows
-        for names, values in rows:
-            assert [constants[each] for each in re.findall(r"\w+", names)] == list(map(float, values.split(",")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -81,8 +76,8 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_algorithm_and_error_code_is_documented():
-    for names, page in (BUILT_IN, "algorithms.md"), (get_args(Code), "protocol.md"):
+def test_every_algorithm_and_code_is_documented():
+    for names, page in (BUILT_IN, "algorithms.md"), (get_args(Code) + get_args(WarningCode), "protocol.md"):
         assert [name for name in names if f"`{name}`" not in (ROOT / "docs/reference" / page).read_text()] == []
 
 

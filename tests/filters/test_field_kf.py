@@ -70,7 +70,7 @@ def test_the_smoother_gives_the_moments_of_the_joint_posterior():
         move = Move(*field, np.zeros((1, 2, n)))
         field, correction, *_ = dynamics.corrected(dynamics.moved(field, model, move.inputs), readings, model.white)
         records += [move, correction]
-    products = smoothed(tuple(records), model, calm=1e15, phase=None).products[0]
+    products = smoothed(tuple(records), model, np.ones(1), phase=None).products[0]
 
     # Every state as a linear map of independent unit normals, which are then conditioned on all readings at once.
     states = [np.eye(2 * n, 2 * n + steps * n)]

@@ -215,3 +215,74 @@ def test_readings_of_zeros_and_ones_that_are_taken_as_signed_get_a_warning():
     [warning] = Tracker((32, 32), "hadamard").step((signed_readings + scene.sum()) / 2).warnings
     assert warning["code"] == "unreliable"
     assert '"binary"' in warning["message"]
+
+
+@pytest.mark.parametrize("measure", [filmed, scanned, through_masks])
+def test_a_lamp_that_flickers_costs_little_under_any_operator(measure):
+    steady = moving_disc(steps=20)
+    flickering = steady * np.random.default_rng(0).uniform(0.6, 1.4, (20, 1, 1))
+    assert measure(flickering).nmse(skip=10) < 1.5 * measure(steady).nmse(skip=10)
+
+
+def test_a_dark_level_under_masks_is_not_taken_for_light():
+    case = through_masks(moving_disc(steps=10))
+    lifted = replace(case, frames=[{"y": frame["y"] + 300} for frame in case.frames])
+    assert lifted.nmse(skip=5) < 2 * case.nmse(skip=5)
+
+
+def test_lone_pixels_that_hop_are_found_as_the_lasso_finds_them():
+    beads = 1.0 * (np.random.default_rng(0).random((12, 32, 32)) > 0.995)
+    case = through_masks(beads)
+    assert case.error(skip=6) < case.error("cs", skip=6, model={"noise_std": 0.1})
+
+
+@pytest.mark.parametrize("measure", [filmed, scanned])
+def test_a_still_scene_of_fine_detail_is_as_sharp_as_by_view_sharing(measure):
+    card = np.random.default_rng(0).random((1, 32, 32)).repeat(24, 0)
+    case = measure(
+        card, noise=0.001, plan=in_turn(np.arange(1024), 256) if measure is filmed else in_turn(np.arange(32), 8)
+    )
+    assert case.error(skip=12) < 10**0.1 * case.error("view-sharing", skip=12)
+
+
+def test_a_camera_that_goes_dark_sees_again_when_the_light_returns():
+    truth = moving_disc(steps=60)
+    truth[10:50] = 0
+    case = filmed(truth, noise=0)
+    assert np.abs(case.estimates()[49]).max() < 0.01
+    assert case.nmse(skip=55) < 0.01
+
+
+@pytest.mark.parametrize("measure", [filmed, scanned])
+@pytest.mark.parametrize("noise", [0.01, 0.1])
+def test_the_expected_error_is_within_5_db_of_the_true_one(measure, noise):
+    case = measure(moving_disc(steps=30), noise=noise)
+    tracker = case.tracker()
+    metrics = [tracker.step(**frame, truth=x).metrics for frame, x in zip(case.frames, case.truth, strict=True)][15:]
+    expected, true = (np.mean([each[name] for each in metrics]) for name in ("expected_mse", "mse"))
+    assert abs(10 * np.log10(expected / true)) < 5
+
+
+def test_a_greater_weight_of_edges_leaves_less_roughness_that_is_not_in_the_scene():
+    case = filmed(moving_disc(steps=6), noise=0.1)
+    free, flat = (case.estimates("image-kf", params={"edge_weight": weight})[-1] for weight in (0, 20))
+    free, flat, true = (np.abs(np.diff(each)).sum() for each in (free, flat, case.truth[-1]))
+    assert flat - true < (free - true) / 2
+
+
+def test_a_pan_is_followed_less_well_if_motion_is_switched_off():
+    case = filmed(drifting(np.random.default_rng(0), 64, 20, 1.0), share=0.1)
+    assert case.error("image-kf", 10, params={"follow_motion": False}) > 1.2 * case.error("image-kf", 10)
+
+
+@pytest.mark.slow
+def test_a_side_too_long_for_optical_flow_is_filtered_without_it():
+    strip = np.sin(np.arange(32768) / 40 + 0.3 * np.arange(7)[:, None, None]) * np.ones((32, 1))
+    assert scanned(2 + strip, share=0.5).nmse(skip=5) < 0.01
+
+
+@pytest.mark.parametrize("measure", [filmed, scanned])
+def test_total_variation_on_each_frame_beats_zero_filling_and_keeps_no_past(measure):
+    case = measure(moving_disc(steps=3), share=0.4)
+    assert case.error("tv") < case.error("zero-fill") / 2
+    np.testing.assert_allclose(case.tracker("tv").step(**case.frames[-1]).x, case.estimates("tv")[-1])

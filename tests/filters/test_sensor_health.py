@@ -118,3 +118,16 @@ def test_a_sensor_that_reports_on_change_is_known_to_be_near_its_last_reading(tr
         y[t, reports], last[reports], age = x[reports], x[reports], np.where(reports, 1, age + 1)
     ours, plain = (np.abs(each - truth)[300:] for each in (run(y).x, last_values(y)))
     assert np.sum(ours**2) < np.sum(plain**2)
+
+
+def test_readings_that_grow_by_many_orders_do_not_jam_the_filter():
+    truth = np.exp(0.05 * np.arange(600)[:, None]) * np.arange(1, 7)
+    found = run(sent(truth))
+    assert np.median(np.abs(found.x / truth - 1)[-100:]) < 0.05
+    assert np.mean(np.abs(found.x - truth) < 3 * found.std + 0.01 * truth) > 0.9
+
+
+def test_a_long_lull_does_not_leave_the_filter_deaf(truth):
+    lulled = np.r_[20 + 1e-3 * (truth[:400] - 20), 20 + truth[400:] - truth[400]]
+    errors = [np.mean((run(sent(each)).x - each)[-200:] ** 2) for each in (lulled, truth)]
+    assert errors[0] < 2 * errors[1]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from sparsestream import SparseStreamError, Tracker, pattern_plan
@@ -30,3 +31,10 @@ def test_it_takes_generators_and_endless_plans():
 def test_a_refusal_says_where(rows, message):
     with pytest.raises(SparseStreamError, match=message):
         Tracker(2, "select").run([[1], [2]], rows=rows)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("kind", [np.matrix, pd.DataFrame])
+def test_a_table_of_any_kind_is_read_by_its_rows(kind):
+    table = np.random.default_rng(0).normal(size=(5, 3))
+    np.testing.assert_array_equal(Tracker(3, "select").run(kind(table)).x, Tracker(3, "select").run(table).x)

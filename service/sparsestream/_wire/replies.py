@@ -49,9 +49,9 @@ class WarningInfo(_Reply):
     code: str
     """`unreliable`, `degraded`, `readings_set_aside`, or a sensor's fault, such as `stuck_sensor`. More may come."""
     message: str
+    """The likely cause, and what to try."""
     rows: list[int] | None = None
     """The sensors or readings that it is about, if it is about any."""
-    """The likely cause, and what to try."""
 
 
 class EstimateReply(_Reply):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsestream._filters.models.sensors import dynamics as kalman
-from sparsestream._filters.models.sensors.base import Guess, Reports, SensorModel
+from sparsestream._filters.models.sensors.base import HOLDING, Guess, Reports, SensorModel
 from sparsestream._filters.models.sensors.cycle import Cycle
 from sparsestream._filters.models.sensors.dynamics import Dynamics, Gaussian
 from sparsestream._filters.models.sensors.learning import INPUTS, PERSISTENCE, Habits, Learner
@@ -41,6 +41,7 @@ class State(NamedTuple):
 
 class RandomWalk(SensorModel[State]):
     name = "random-walk"
+    handicap = HOLDING
     habits = Habits(memory=100, block=12, prior=1.5, pooling=0.3, calm=1)
 
     def __init__(self, nodes: int) -> None:
@@ -79,7 +80,8 @@ class RandomWalk(SensorModel[State]):
     def guess(self, state: State) -> Guess:
         (mean, covariance), white, joined = state.field, state.dynamics.white, self._groups.joined
         n = white.shape[1]
-        return Guess(joined(state.level + mean[:, :n]), joined(np.abs(covariance.diagonal(0, 1, 2)[:, :n]) + white))
+        variance = np.abs(covariance.diagonal(0, 1, 2)[:, :n]) + white
+        return Guess(joined(state.level + mean[:, :n]), joined(variance), joined(white))
 
     def shrunk(self, state: State, ratio: Array) -> State:
         (mean, covariance), ratio = state.field, self._groups.split(ratio, 1)
@@ -97,6 +99,7 @@ class StatedWalk(RandomWalk):
     """With the session's F, and its sizes of step where they are not NaN. Their correlations are still learnt."""
 
     name = "stated-dynamics"
+    handicap = 0.0
 
     def __init__(self, transition: Array, process: Array) -> None:
         super().__init__(len(process))
@@ -122,7 +125,8 @@ class StatedWalk(RandomWalk):
 
 class Autoregression(RandomWalk):
     name = "autoregression"
-    habits = Habits(memory=2000, block=24, prior=0.3, pooling=0, calm=0.2)
+    handicap = 0.0
+    habits = Habits(memory=2000, block=24, prior=0.3, pooling=0, calm=0.1)
 
     def start(self) -> State:
         walk = super().start()

@@ -41,7 +41,13 @@ class Guess(NamedTuple):
     """The part of that variance which is new in each reading, if the model tells it apart."""
 
 
+HOLDING = 1.0  # the handicap of a model that never returns to what is usual
+
+
 class SensorModel(Model[State]):
+    handicap = 0.0
+    """The share by which its error is presumed larger in an outage, until outages have shown otherwise."""
+
     @abstractmethod
     def start(self) -> State:
         """With every node at 0."""

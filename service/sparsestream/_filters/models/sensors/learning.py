@@ -21,6 +21,7 @@ _TERMS = 2 + INPUTS  # of a node's own: its value, its trend and its inputs
 _FIRST_BLOCK = 4  # steps. Each block is one longer than the last
 _MOST_EVENTS = 96  # of a block
 _FORGETTING = 3.0  # how fast the first blocks, which were smoothed under poor dynamics, lose their weight
+_HABIT = 0.03  # how fast the usual surprise follows that of a block
 _OTHERS_RIDGE = 2.5  # in frames for each node, on the terms of other nodes
 _OWN_RIDGE = 20.0  # in frames, on a node's own terms, towards what is usual among the nodes
 _LEAST_STEP = 1e-4
@@ -49,6 +50,8 @@ class Learner(NamedTuple):
     """The median over the nodes of their own terms' weights."""
     moments: Moments | None = None
     blocks: int = 0
+    loudness: Array = np.ones(1)
+    """The usual surprise of late. A loud block counts for less only against that, or too small a Q would stay so."""
 
     def restarted(self) -> "Learner":
         return Learner((), 0, *self[2:])
@@ -66,9 +69,12 @@ class Learner(NamedTuple):
             return Learner(events, *self[1:]), dynamics
         if not self.steps:
             return self.restarted(), dynamics
-        block = smoothed(
-            events, dynamics._replace(white=white), habits.calm, self.blocks if self.steps >= habits.block else None
-        )
+        readings, surprise = np.sum([each.tally for each in events if isinstance(each, Correction)], axis=0)
+        loudness = (surprise + 1) / (readings + 1)
+        lately = np.maximum(self.loudness ** (1 - _HABIT) * loudness**_HABIT, 1)
+        weight = (1 + habits.calm) / (loudness / lately + habits.calm)
+        phase = self.blocks if self.steps >= habits.block else None
+        block = smoothed(events, dynamics._replace(white=white), weight, phase)
         keep = min((self.blocks + 1) / (self.blocks + 1 + _FORGETTING), 1 - habits.block / habits.memory)
         moments = block if self.moments is None else self.moments.faded(keep, block)
         (transition, drive, *_), usual = dynamics, self.usual
@@ -78,7 +84,7 @@ class Learner(NamedTuple):
         process = _process(moments, all_weights(transition, drive), habits)
         white = (moments.residuals + 0.1 * white) / (moments.freedom + 0.1)  # MacKay's rule, much faster than EM's
         dynamics = Dynamics(transition, drive, process, np.maximum(white, _LEAST_WHITE * diagonal(process)))
-        return Learner((), 0, usual, moments, self.blocks + 1), dynamics
+        return Learner((), 0, usual, moments, self.blocks + 1, lately), dynamics
 
 
 def _regressed(moments: Moments, usual: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._compiled import kernel
-from sparsestream._filters.models.sensors.base import Guess, Reports, SensorModel
+from sparsestream._filters.models.sensors.base import HOLDING, Guess, Reports, SensorModel
 from sparsestream._model.arrays import Array
 
 _LEAST_AGE = 0.1  # steps, for a second reading within one
@@ -19,6 +19,8 @@ class State(NamedTuple):
 
 
 class LastValue(SensorModel[State]):
+    handicap = HOLDING
+
     def __init__(self, nodes: int, rate: float = 0.0) -> None:
         """The slope moves this `rate` of the way to that between each two readings."""
         self.name = f"last-value with slope at rate {rate:g}" if rate else "last-value"

@@ -18,6 +18,9 @@ class Move(NamedTuple):
     inputs: Array
 
 
+_HEED = 0.8  # the power of a block's weight in the noise. With 1, a noise that is far too small would hardly rise
+
+
 class Moments(NamedTuple):
     """Sums over steps, as expected given the readings."""
 
@@ -33,8 +36,8 @@ class Moments(NamedTuple):
         return Moments._make(keep * old + each for old, each in zip(self, new, strict=True))  # type: ignore[operator]
 
 
-def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, calm: float, phase: int | None) -> Moments:
-    """A loud block counts for less, as under a Student-t with `calm` degrees of freedom for each reading.
+def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, weight: Array, phase: int | None) -> Moments:
+    """What the readings show counts by each neighbourhood's `weight`.
 
     Covariances cost much and vary little. With a `phase`, they are taken from a few steps, counted from that one.
     """
@@ -71,8 +74,6 @@ def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, calm: fl
             residuals.append(residual[:, 0])
             spreads.append(spread.diagonal(0, 1, 2))
 
-    readings, surprise = np.sum([each.tally for each in events if isinstance(each, Correction)], axis=0)
-    weight = ((1 + calm) * readings + 1) / (surprise + calm * readings + 1)
     size, smooth = f.shape[1], np.concatenate([np.array(part) for part in zip(*means, strict=True)], 2).swapaxes(0, 1)
     share = len(means) / sampled
     products, cross = weight[:, None, None] * smooth.mT @ smooth, share * process @ cross
@@ -82,7 +83,7 @@ def smoothed(events: tuple[Move | Correction, ...], dynamics: Dynamics, calm: fl
     products[:, :size, terms:] -= cross.mT
     products[:, terms:] += weights @ products[:, :terms]  # from the disturbance to the next z
     products[:, :, terms:] += products[:, :, :terms] @ weights.mT
-    squares = weight[:, None] * white**2 * np.square(residuals).sum(axis=0)
+    squares = weight[:, None] ** _HEED * white**2 * np.square(residuals).sum(axis=0)
     return Moments(products, len(means), squares, white * np.sum(spreads, axis=0))
 
 

@@ -78,7 +78,7 @@ class Contest(NamedTuple):
         """With the frame taken in. `guide` is the lead's picture of it."""
         scores, pictures, states = self.scores, {0: guide}, [None] * len(models)
         for place, model in enumerate([] if self.rest and look.scan.is_orthogonal else models):
-            if model.suits(look.scan, guide):
+            if model.suits(look.scan, guide if (own := self.pictures[place]) is None else own):
                 states[place] = model.update(self.states[place], look)
                 if test or scores.weights[1 + place]:
                     pictures[1 + place] = model.picture(states[place], look, guide)
@@ -93,6 +93,18 @@ class Contest(NamedTuple):
             scores = Scores.untried(len(scores.weights))
         kept = tuple(pictures[place] if weight else None for place, weight in enumerate(scores.weights) if place)
         return Contest(tuple(states), kept, scores, rest, wait)
+
+    @property
+    def winner(self) -> Array | None:
+        """The picture of the challenger that has most weight, if that is more than the lead's."""
+        return (None, *self.pictures)[self.scores.weights.argmax()]
+
+    def blended(self, lead: Array) -> Array:
+        """The estimate, from the lead's picture."""
+        if (weights := self.scores.weights.tolist())[0] == 1:
+            return lead
+        pairs = zip(weights, (lead, *self.pictures), strict=True)
+        return np.asarray(sum(weight * picture for weight, picture in pairs if weight))
 
     def rescaled(self, models: list[Challenger[Any]], size: float) -> "Contest":
         pairs = zip(models, self.states, strict=True)

@@ -113,7 +113,7 @@ class PictureReferee(Referee[PictureModel[Any], P, State]):
         return Belief(mean, variance=variance + (1 - share) * error)
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
-        size = energy(picture := self._lead.picture(state.lead)) / picture.size
+        size = energy(belief.mean) / len(belief.mean) / state.unit**2
         return self._diagnosis(state, belief.mean)._replace(
             is_noise=self._lead.levels(state.lead)[0] > 2 * size and 10 * self._lead.error(state.lead) > size,
             surprise=state.miss.surprise,
@@ -141,12 +141,8 @@ class PictureReferee(Referee[PictureModel[Any], P, State]):
         return updated.miss.share * energy(measurement.y)
 
     def _mean(self, state: State) -> Array:
-        lead, *others = (state.unit * state.contest.scores.weights).tolist()
-        mean: Array = np.multiply(self._lead.picture(state.lead).ravel(), lead, dtype=self.problem.dtype)
-        for weight, picture in zip(others, state.contest.pictures, strict=True):
-            if picture is not None:
-                mean += np.multiply(picture.ravel(), weight, dtype=mean.dtype)
-        return mean
+        picture = state.contest.blended(self._lead.picture(state.lead))
+        return np.multiply(picture.ravel(), state.unit, dtype=self.problem.dtype)
 
     def _diagnosis(self, state: State, mean: Array) -> Diagnosis:
         """However stale a picture is, it is seldom off by as much as it varies. The verdict does not count on that."""
@@ -188,7 +184,9 @@ class PictureReferee(Referee[PictureModel[Any], P, State]):
         innovation, gain = readings - predicted, 1.0
         if state.frames and not self.problem.has_stated_dynamics:
             is_known = None if state.read_at is None or scan.places is None else state.read_at[scan.places] >= 0
-            if (gain := shared.gain_step(scan, readings, innovation, spread.variance, is_known)) != 1:
+            best = state.contest.winner  # a beaten lead may be too faint, which is no change of the lamp
+            missed = innovation if best is None else readings - scan.forward(best)
+            if (gain := shared.gain_step(scan, readings, missed, spread.variance, is_known)) != 1:
                 readings, innovation = readings / gain, readings / gain - predicted
         state, unit = state._replace(unit=gain * unit, dark=dark * unit), gain * unit
         low, high = self.problem.bounds

@@ -1,4 +1,4 @@
-"""What a whole frame shares: a detector's offset, and a lamp's gain. Each is fitted to the lead's innovation."""
+"""What a whole frame shares: a detector's offset, and a lamp's gain. Each is fitted to the frame's innovation."""
 
 import math
 

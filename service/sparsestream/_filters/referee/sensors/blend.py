@@ -17,6 +17,7 @@ _MEMORY = 0.999  # of C, for each frame
 _BORROWED = 20.0  # readings that each age's C takes from the others
 _ALIKE = 0.5  # the correlation of the models' errors, before any are seen
 _RIDGE = 0.02  # on C's diagonal
+_PRESUMED = 300.0  # readings at an age, which halve the handicaps there
 _OUTAGE = 20  # an age that is too rare to test C
 _HEAVIEST = 30.0  # the most that a reading counts for, in the variances of the model that is nearest
 _UNPROVEN = 2.0  # the first record of every model but the first, which must need no past
@@ -47,49 +48,57 @@ class Blend(NamedTuple):
     readings: Array
     widening: Array
     """Of each node's variance, by the blend's own recent errors there."""
+    handicaps: Array
+    """Each model's, in an outage."""
     loudness: float = 1.0
     """The same for the last few frames as a whole."""
 
     @classmethod
-    def untried(cls, nodes: int, models: int) -> "Blend":
+    def untried(cls, nodes: int, handicaps: Array) -> "Blend":
+        models = len(handicaps)
         sums, counts = np.zeros((len(_AGES), models, models)), np.zeros(len(_AGES))
         records = np.tile([1.0] + [_UNPROVEN] * (models - 1), (nodes, 1))
-        return cls(sums, counts, _products(sums, counts), records, np.zeros(nodes), np.ones(nodes))
+        return cls(
+            sums, counts, _products(sums, counts, handicaps), records, np.zeros(nodes), np.ones(nodes), handicaps
+        )
 
     def forgetting(self, mask: Array) -> "Blend":
         """Without the record of these nodes."""
-        records = np.where(mask[:, None], self.untried(1, self.records.shape[1]).records, self.records)
+        records = np.where(mask[:, None], self.untried(1, self.handicaps).records, self.records)
         return self._replace(records=records, readings=self.readings * ~mask)
 
-    def of(self, means: Array, variances: Array, age: Array) -> Blended:
-        """The guesses have a row for each model."""
-        mean, variance, weights = _blended(self.products, self.records, means, variances, age)
+    def of(self, guesses: Array, age: Array) -> Blended:
+        """`guesses` is (models, 2, nodes): the means and the variances."""
+        mean, variance, weights = _blended(self.products, self.records, guesses, age)
         return Blended(mean, variance * (self.loudness * self.widening), weights)
 
-    def after(self, z: Array, means: Array, variances: Array, age: Array, blended: Blended) -> "Blend":
+    def after(self, z: Array, guesses: Array, age: Array, blended: Blended) -> "Blend":
         """`z` is NaN for the nodes that have no reading to judge by."""
-        new = Blend(_MEMORY * self.sums, _MEMORY * self.counts, *map(np.ndarray.copy, self[2:-1]))  # type: ignore[arg-type]
-        excess = _learn(*new[:-1], z, means, variances, age, blended.mean, blended.variance)
-        loudness = (self.loudness * excess) ** _FRAME_MEMORY
-        return new._replace(products=_products(new.sums, new.counts), loudness=loudness)
+        sums, counts = _MEMORY * self.sums, _MEMORY * self.counts
+        by_node = self.records.copy(), self.readings.copy(), self.widening.copy()
+        excess = _learn(sums, counts, self.products, *by_node, z, guesses, age, blended.mean, blended.variance)
+        products, loudness = _products(sums, counts, self.handicaps), (self.loudness * excess) ** _FRAME_MEMORY
+        return Blend(sums, counts, products, *by_node, self.handicaps, loudness)
 
 
 @kernel
-def _blended(products: Array, records: Array, means: Array, variances: Array, age: Array) -> tuple[Array, Array, Array]:
+def _blended(products: Array, records: Array, guesses: Array, age: Array) -> tuple[Array, Array, Array]:
     nodes, models = records.shape
     mean, variance, weights = np.zeros(nodes), np.empty(nodes), np.empty((nodes, models))
     errors, deviation = np.empty((models, models)), np.empty(models)
     for node in range(nodes):
         place = _PLACES[int(min(age[node], _AGES[-1]))]
         younger, older, part = products[int(place)], products[int(place) + 1], place % 1
-        _deviations(deviation, variances[:, node], records[node], age[node])
+        _deviations(deviation, guesses[:, 1, node], records[node], age[node])
         for i in range(models):
             for j in range(i + 1):
                 product = younger[i, j] + part * (older[i, j] - younger[i, j])
                 errors[i, j] = errors[j, i] = product * deviation[i] * deviation[j]
         variance[node] = best_weights(errors, weights[node])
         for i in range(models):
-            mean[node] += weights[node, i] * means[i, node]
+            mean[node] += weights[node, i] * guesses[i, 0, node]
+        for i in range(models):  # their disagreement is all there is to go by, at an age that readings never test
+            variance[node] += weights[node, i] * (guesses[i, 0, node] - mean[node]) ** 2
     return mean, variance, weights
 
 
@@ -112,21 +121,20 @@ def _learn(
     readings: Array,
     widening: Array,
     z: Array,
-    means: Array,
-    variances: Array,
+    guesses: Array,
     age: Array,
     mean: Array,
     variance: Array,
 ) -> float:
     """In place. Gives the blend's squared errors in this frame, over what it expected."""
-    errors, total, count = np.empty(len(means)), _FRAME_WEIGHT, _FRAME_WEIGHT
+    errors, total, count = np.empty(len(guesses)), _FRAME_WEIGHT, _FRAME_WEIGHT
     for node in range(len(z)):
         if np.isnan(z[node]):
             continue
         place, nearest = _PLACES[int(min(age[node], _AGES[-1]))], np.inf
-        _deviations(errors, variances[:, node], records[node], age[node])
+        _deviations(errors, guesses[:, 1, node], records[node], age[node])
         for i in range(len(errors)):
-            errors[i] = (z[node] - means[i, node]) / errors[i]
+            errors[i] = (z[node] - guesses[i, 0, node]) / errors[i]
             nearest = min(nearest, errors[i] ** 2)
         readings[node] += 1
         rate = max(_NODE_RATE, 1 / (readings[node] + 5))
@@ -148,11 +156,15 @@ def _learn(
 
 
 @kernel
-def _products(sums: Array, counts: Array) -> Array:
-    """An age that is seldom read borrows from the others, and most from those that are near it."""
+def _products(sums: Array, counts: Array, handicaps: Array) -> Array:
+    """An age that is seldom read borrows from the others, and most from those that are near it.
+
+    An outage gives one error, at its end, and the few large ones decide. Until there are many, the handicaps hold.
+    """
     ages, models, _ = sums.shape
     products = np.empty_like(sums)
     for age in range(ages):
+        presumed = (_AGES[age] > 2) * _PRESUMED / (_PRESUMED + counts[age])
         for i in range(models):
             for j in range(models):
                 total, count = 3.0 if i == j else 3 * _ALIKE, 3.0
@@ -160,5 +172,7 @@ def _products(sums: Array, counts: Array) -> Array:
                     nearness = 0.3 ** abs(other - age)
                     total, count = total + nearness * sums[other, i, j], count + nearness * counts[other]
                 own = (sums[age, i, j] + _BORROWED * total / count) / (counts[age] + _BORROWED)
-                products[age, i, j] = own * (1 + _RIDGE * (i == j))
+                products[age, i, j] = (
+                    own * (1 + _RIDGE * (i == j)) * (1 + presumed * handicaps[i]) * (1 + presumed * handicaps[j])
+                )
     return products

@@ -19,7 +19,7 @@ _SOUND, _ERRATIC, _STUCK, _ASTRAY, _SILENT = range(5)
 _CODES: tuple[WarningCode, ...] = "erratic_sensor", "stuck_sensor", "stray_sensor", "silent_sensor"
 _UNUSED, _SET_ASIDE, _BELIEVED, _MOVED, _MOVED_AGAIN = range(5)  # what becomes of a reading
 
-WILD, LEAP = 8.0, 20.0  # deviations of the prediction: for an outlandish reading, and for any other
+WILD, LEAP = 8.0, 30.0  # deviations of the prediction: for an outlandish reading, and for any other
 _UNSURE = 8.0  # changes. A variance that rests on so few counts double
 _LOUDEST = 100.0  # the most by which a whole frame's surprise excuses one reading's
 _BEYOND = 0.75  # of a range's width: how far outside it a reading is outlandish

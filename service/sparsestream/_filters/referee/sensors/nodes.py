@@ -11,7 +11,8 @@ from sparsestream._model.arrays import Array
 YOUNG = 8  # changes from which a node's scale is taken
 PROVEN = 3  # changes before which any reading may have been junk, so that its range begins only then
 _ALIKE = 1.0  # a scale within a factor of e to this power of the nodes' median is taken to be that median
-_TINY = 0.02  # of the scale. If most of a node's changes are, its scale was misjudged, and is taken again
+_ODD = 50.0  # times more or less than the scale. If most of a node's steps are, its scale is taken again
+_LULL = 1e-5  # of a proven scale: the least step that is still taken for a lull
 _MOST_CREDIT = 30  # other changes that count against those
 _FINEST = 1e-150  # a scale whose square is still a number
 _LEVEL_MEMORY = 1000  # readings
@@ -30,8 +31,10 @@ class Nodes(NamedTuple):
     """(nodes, YOUNG): the sizes of its first changes, for each step that they spanned. NaN for those to come."""
     changes: Array
     """How many of those it has."""
-    tiny: Array
-    """Its tiny changes, less the others."""
+    odd: Array
+    """Its changes of an odd size, less the others."""
+    proven: Array
+    """The first scale that many changes bore out, or 0."""
     last: Array
     """NaN until there is one."""
     age: Array
@@ -53,7 +56,7 @@ class Nodes(NamedTuple):
     @classmethod
     def unheard(cls, shift: Array, scale: Array) -> "Nodes":
         n = len(shift)
-        counts = "changes", "tiny", "age", "readings", "zeros", "level", "longest_age", "silences", "implied"
+        counts = "changes", "odd", "proven", "age", "readings", "zeros", "level", "longest_age", "silences", "implied"
         return cls(
             shift=shift,
             scale=scale,
@@ -67,11 +70,11 @@ class Nodes(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """Whether all the scales are."""
-        return bool(self.changes.min() >= YOUNG > self.tiny.max())
+        return bool(self.changes.min() >= YOUNG > self.odd.max())
 
     def rescaled(self, y: Array, afresh: Array) -> "Nodes":
         """With the scales that these readings show. Those of the nodes in the mask `afresh` are taken anew."""
-        afresh = afresh | (self.tiny >= YOUNG)
+        afresh = afresh | (self.odd >= YOUNG)
         is_new = ((self.changes < YOUNG) | afresh) & (y != self.last) & ~np.isnan(y)
         if not is_new.any():
             return self
@@ -87,7 +90,7 @@ class Nodes(NamedTuple):
         known = np.abs(np.where(self.readings > 0, self.last, y))
         borrowed = np.minimum(np.exp(usual), np.where(known > 0, known / 10, np.inf))  # its units may be its own
         scale = np.where(young, np.where(changes > 0, scale, borrowed), self.scale).clip(_FINEST)
-        return self._replace(scale=scale, first_steps=first_steps, changes=changes, tiny=self.tiny * ~afresh)
+        return self._replace(scale=scale, first_steps=first_steps, changes=changes, odd=self.odd * ~afresh)
 
     def after(self, y: Array) -> "Nodes":
         """`y` is NaN for the nodes that are silent."""
@@ -110,7 +113,11 @@ def _note(nodes: Nodes, y: Array) -> None:
             continue
         change, age = abs(y[i] - nodes.last[i]), nodes.age[i]
         if change > 0:
-            nodes.tiny[i] = max(nodes.tiny[i] + (1 if change < _TINY * nodes.scale[i] else -1), -_MOST_CREDIT)
+            least = 1 / _ODD if nodes.scale[i] > nodes.proven[i] else _LULL
+            is_usual = least < change / nodes.scale[i] < _ODD * max(age, 1)
+            nodes.odd[i] = max(nodes.odd[i] + (-1 if is_usual else 1), -_MOST_CREDIT)
+            if nodes.odd[i] == -_MOST_CREDIT and not nodes.proven[i]:
+                nodes.proven[i] = nodes.scale[i]
         if change >= 0 and age < nodes.longest_age[i]:
             nodes.band[i] = min(nodes.band[i], change)
         if change >= 0 and age > 1:

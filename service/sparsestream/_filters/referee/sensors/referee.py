@@ -28,6 +28,8 @@ from sparsestream._solvers.linalg import energy
 _PHASE_LOCK = 0.9  # how much of a frame's offset from the grid of steps is carried to the next
 _FIRST_SCALE = 0.01  # of the first readings' size, until a node changes
 _REGROWN = 3.0  # the factor by which a node's scale must change, to outdate what was learnt in the old unit
+_OF_LATE = 60  # readings of a node
+_MOST_NOISE = 9.0  # times the expected variance. Of a larger miss, ever less is put down to a learnt noise
 _LEAST_SHARE = 0.1  # of a variance, which is left whatever the noise is said to be
 
 
@@ -60,12 +62,8 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
 
     def start(self, first: Measurement, variances: Variances) -> State:
         y, _ = self.stated.readings(first, variances.noise)
-        n, count = len(y), len(self.models)
-        scale = self.stated.scale(np.full(n, _FIRST_SCALE * (math.sqrt(np.nanmean(y**2)) or 1)))
-        nodes, rivals = Nodes.unheard(real(self.problem.initial_mean), scale), (each.start() for each in self.models)
-        nothing, ones = np.zeros(n), np.ones(n)
-        estimate = nothing, ones, np.full((n, count), 1 / count), np.array([nothing, ones])
-        return State(nodes, Sensors.unheard(n), Blend.untried(n, count), tuple(rivals), *estimate, nothing)
+        scale = self.stated.scale(np.full(len(y), _FIRST_SCALE * (math.sqrt(np.nanmean(y**2)) or 1)))
+        return self._untaught(Nodes.unheard(real(self.problem.initial_mean), scale), Sensors.unheard(len(y)))
 
     def predict(self, state: State, steps: float, variances: Variances) -> State:
         whole = max(math.floor(steps + state.offset + 0.5), 0)
@@ -73,12 +71,12 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
         if not whole:
             return state
         nodes, sensors = state.nodes, state.sensors._replace(silence=state.sensors.silence + whole)
-        rivals = tuple([model.predict(each, whole) for model, each in zip(self.models, state.rivals, strict=True)])
-        guesses = [model.guess(each) for model, each in zip(self.models, rivals, strict=True)]
-        mean, variance, weights = state.blend.of(*_stacked(guesses), age := nodes.age + whole)
+        moved = [model.predict(each, whole) for model, each in zip(self.models, state.rivals, strict=True)]
+        rivals, _, stacked = self._sound([(each, m.guess(each)) for m, each in zip(self.models, moved, strict=True)])
+        mean, variance, weights = state.blend.of(stacked, age := nodes.age + whole)
         if not self.problem.transition.is_identity:
-            moved = self.stated.moved(nodes.shift + nodes.scale * state.mean, whole)
-            nodes = nodes._replace(shift=moved - nodes.scale * mean)
+            x = self.stated.moved(nodes.shift + nodes.scale * state.mean, whole)
+            nodes = nodes._replace(shift=x - nodes.scale * mean)
         return state._replace(
             nodes=nodes._replace(age=age),
             sensors=sensors,
@@ -104,14 +102,13 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
 
         reports = Reports(z, stated_noise, nodes.scale, abs(state.offset), state.mean, *state.learnt)
         updates = [model.update(each, reports) for model, each in zip(self.models, state.rivals, strict=True)]
-        rivals, guesses = zip(*updates, strict=True)
-        stacked = _stacked(guesses)
-        blended = state.blend.of(*stacked, nodes.age)
+        rivals, guesses, stacked = self._sound(updates)
+        blended = state.blend.of(stacked, nodes.age)
         estimate, noise = _with_readings(blended, guesses, z, stated_noise, is_alone)
         return state._replace(
             nodes=nodes.after(y),
             sensors=sensors,
-            blend=state.blend.after(np.where(is_alone | (nodes.changes == 0), np.nan, z), *stacked, nodes.age, blended),
+            blend=state.blend.after(np.where(is_alone | (nodes.changes == 0), np.nan, z), stacked, nodes.age, blended),
             rivals=rivals,
             mean=estimate[0],
             variance=estimate[1],
@@ -156,12 +153,32 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         return updated.missed
 
+    def _untaught(self, nodes: Nodes, sensors: Sensors) -> State:
+        """With every model at its start."""
+        n, count = len(nodes.scale), len(self.models)
+        blend = Blend.untried(n, np.array([each.handicap for each in self.models]))
+        rivals, nothing, ones = tuple(each.start() for each in self.models), np.zeros(n), np.ones(n)
+        weights = np.full((n, count), 1 / count)
+        return State(nodes, sensors, blend, rivals, nothing, ones, weights, np.array([nothing, ones]), nothing)
+
+    def _sound(self, turns: list[tuple[Any, Guess]]) -> tuple[tuple[Any, ...], tuple[Guess, ...], Array]:
+        """The models' states and guesses, and those as one array. A model that has broken down starts afresh."""
+        stacked = np.array([guess[:2] for _, guess in turns])
+        if not math.isfinite(stacked.sum()):
+            for place in np.flatnonzero(~np.isfinite(stacked).all(axis=(1, 2))):
+                state = self.models[place].start()
+                turns[place] = state, self.models[place].guess(state)
+                stacked[place] = turns[place][1][:2]
+        states, guesses = zip(*turns, strict=True)
+        return states, guesses, stacked
+
     def _standardised(
         self, state: State, y: Array, predicted: Array, ruling: Ruling, noise: Array
     ) -> tuple[State, Array]:
         """The state in the nodes' units for this frame, and the mask of the readings that say nothing of other nodes.
 
-        Each such reading moves its node's shift instead. A stated prior moves a first one in `y`.
+        Each such reading moves its node's shift instead. A stated prior moves a first one in `y`. If most nodes have
+        fallen to a smaller scale of late, all that the models have learnt is outdated, and they start afresh.
         """
         if ruling.is_routine and state.nodes.is_settled:
             return state, ruling.moved
@@ -178,13 +195,13 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
             ratio = np.where(has_grown, state.nodes.scale / scale, 1)
             rivals = tuple(model.shrunk(each, ratio) for model, each in zip(self.models, state.rivals, strict=True))
             state = state._replace(rivals=rivals, mean=ratio * state.mean, learnt=ratio * state.learnt)
-        blend = state.blend.forgetting(has_grown | (state.nodes.scale > _REGROWN * scale))
+        has_fallen = state.nodes.scale > _REGROWN * scale
+        blend = state.blend.forgetting(has_grown | has_fallen)
+        if has_fallen.any() and median(blend.readings) + YOUNG < min(median(nodes.readings) / 4, _OF_LATE):
+            state = self._untaught(state.nodes, state.sensors)._replace(step=state.step, offset=state.offset)
+            blend = state.blend
         shift = np.where(is_alone, y, predicted) - scale * state.mean
         return state._replace(nodes=nodes._replace(shift=shift, scale=scale), blend=blend), is_alone
-
-
-def _stacked(guesses: Any) -> tuple[Array, Array]:
-    return np.array([each.mean for each in guesses]), np.array([each.variance for each in guesses])
 
 
 def _with_readings(
@@ -192,7 +209,7 @@ def _with_readings(
 ) -> tuple[Array, Array]:
     """The mean and variance, and the noise. A reading moves its node by all of the difference that is not noise.
 
-    Unless it is stated, that is the white variance that the heaviest model finds in most nodes. More than that is signal.
+    Unless it is stated, that is the white variance that the heaviest model finds in most nodes. Any more is signal.
     """
     weights = blended.weights.sum(axis=0).tolist()
     _, expected, white = guesses[max(range(len(guesses)), key=lambda k: (guesses[k].white is not None, weights[k]))]
@@ -208,6 +225,9 @@ def _trusted(
     estimate = np.empty((2, len(z)))
     for i in range(len(z)):
         share = min(noise[i] / expected[i], 1)
+        surprise = (z[i] - mean[i]) ** 2 / (_MOST_NOISE * expected[i])
+        if surprise > 1 and not is_stated:
+            share /= surprise
         trust = 1.0 if is_alone[i] else 1 - share
         if np.isnan(z[i]):
             estimate[0, i], estimate[1, i] = mean[i], variance[i] * (max(trust, _LEAST_SHARE) if is_stated else 1)

@@ -57,6 +57,7 @@ BOUND_WEIGHT = 3.0  # of a usual reading, for a pixel that has reached a bound
 # Error bars. Total variation finds much of what is unseen, and a short solve adds an error of its own.
 UNSEEN_ERROR = 0.42
 SEEN_ERROR = 1.4
+AT_EDGES = 0.25  # the share of the noise's error that lies in the detail, as total variation smooths it elsewhere
 
 
 class Settings(NamedTuple):

@@ -98,11 +98,12 @@ class MovingPicture(Lead[State]):
         return sum(state.pixel_error)
 
     def variance(self, state: State) -> Array:
-        """But for the noise, the error is mostly where the picture has detail, and where it moves."""
+        """The error is mostly where the picture has detail, and where it moves."""
         (unseen, changed, noisy, predicted), picture = state.pixel_error, state.picture
         laplacian = add_penalty(np.zeros_like(picture), picture, np.ones(picture.shape, np.float32))
-        variance = relative(local_energy(laplacian, 0.5), picture.shape) * (unseen + changed / 2)
-        return np.asarray(variance + relative(state.motion, picture.shape) * (changed / 2 + predicted) + noisy)
+        variance = relative(local_energy(laplacian, 0.5), picture.shape) * (unseen + changed / 2 + h.AT_EDGES * noisy)
+        variance += relative(state.motion, picture.shape) * (changed / 2 + predicted)
+        return np.asarray(variance + (1 - h.AT_EDGES) * noisy)
 
     def levels(self, state: State) -> tuple[float, float | None]:
         return state.levels.noise, state.levels.change if state.levels.knows_change else None
