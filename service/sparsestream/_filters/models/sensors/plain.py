@@ -8,6 +8,7 @@ from sparsestream._compiled import kernel
 from sparsestream._filters.models.sensors.base import HOLDING, Guess, Reports, SensorModel
 from sparsestream._model.arrays import Array
 
+_SLOPE_HOLDING = 0.6  # less of a handicap, as the variance of a slope grows faster
 _LEAST_AGE = 0.1  # steps, for a second reading within one
 _GROWTH = 1.5  # the power of the age at which the variance about a slope is presumed to grow
 
@@ -19,11 +20,10 @@ class State(NamedTuple):
 
 
 class LastValue(SensorModel[State]):
-    handicap = HOLDING
-
     def __init__(self, nodes: int, rate: float = 0.0) -> None:
         """The slope moves this `rate` of the way to that between each two readings."""
         self.name = f"last-value with slope at rate {rate:g}" if rate else "last-value"
+        self.handicap = _SLOPE_HOLDING if rate else HOLDING
         self._nodes, self._rate = nodes, rate
 
     def start(self) -> State:
