@@ -22,6 +22,7 @@ from sparsestream._filters.models.pictures.moving import hyperparameters as imag
 from sparsestream._filters.referee.matrices import calibration, channels, contest, referee, rival, rota, turn
 from sparsestream._filters.referee.pictures import readings, shared
 from sparsestream._filters.referee.sensors import health
+from sparsestream._operators import linear
 
 Switch = Callable[[], AbstractContextManager[Any]]
 
@@ -75,7 +76,7 @@ STUDIES = {
             **_without_models(2, "dense"),
             "setting wild readings aside": _setting(turn, WILD=math.inf),
             "each channel's own noise": _setting(channels, _FEWEST=math.inf),
-            "dropping dependent rows": _setting(channels, _CLIFF=(math.inf, 1e-6)),
+            "dropping dependent rows": _setting(linear, _CLIFF=(math.inf, 1e-6)),
             "a jump in the noise": _setting(turn, LOUDER_COST=math.inf),
             "credit for noise that repeats": _setting(turn, ECHO_COST=math.inf),
             "the saving under one matrix": _setting(rival, REPEATED=0),

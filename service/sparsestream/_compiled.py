@@ -6,32 +6,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding
-from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from sparsestream._kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 KERNELS: list[Any] = []
-
-
-class _WithoutUnrolling(Compiler):  # type: ignore[misc]
-    """Unrolling takes a third of all compiling, and gains most loops little. numba has no option against it."""
-
-    def compile_extra(self, function: Any) -> Any:
-        usual = binding.create_pipeline_tuning_options
-
-        def tuning(*args: Any, **kwargs: Any) -> Any:
-            options = usual(*args, **kwargs)
-            options.loop_unrolling = False
-            return options
-
-        binding.create_pipeline_tuning_options = tuning  # numba compiles one function at a time
-        try:
-            return super().compile_extra(function)
-        finally:
-            binding.create_pipeline_tuning_options = usual
 
 
 def kernel(function: Function) -> Function:
@@ -44,22 +24,12 @@ def kernel(function: Function) -> Function:
     Plain loops compile several times as fast as NumPy's functions do in a kernel, and a kernel is compiled again inside
     each one that calls it. Both count towards the wait for a first estimate.
     """
-    return _compiled(function, _WithoutUnrolling)
-
-
-def unrolled_kernel(function: Function) -> Function:
-    """A `kernel` whose speed is worth its slower compiling."""
-    return _compiled(function, Compiler)
-
-
-def _compiled(function: Function, compiler: type) -> Function:
     compiled = numba.njit(
         nogil=True,
         forceinline=True,
         error_model="numpy",
         fastmath={"reassoc", "contract", "nsz"},
         no_cfunc_wrapper=True,
-        pipeline_class=compiler,
     )(function)
     with contextlib.suppress(RuntimeError):  # with nowhere to keep it, it is compiled at each start
         compiled._cache = KernelCache(function)
@@ -76,3 +46,11 @@ def cache_folder() -> str | None:
 def abs2(value: Any) -> Any:
     """|value|², without a square root. For numbers and arrays, in a kernel or outside."""
     return (value * np.conj(value)).real
+
+
+@register_jitable(forceinline=True, fastmath={"contract"})  # type: ignore[untyped-decorator]
+def decay(nats: float) -> float:
+    """e to the power −nats, for nats from 0, in a form that vectorises as `exp` does not. It is 0 from 200 on."""
+    t = min(nats, 200.0) * (-1 / 256)
+    power = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
+    return power**256 * (nats < 200)

@@ -36,10 +36,11 @@ def to_array(value: object) -> Array:
     return _from_lists(value)
 
 
-def packed(array: Array) -> dict[str, Any]:
+def packed(array: Array, copies: bool = True) -> dict[str, Any]:
     if array.dtype.byteorder == ">":
         array = array.astype(array.dtype.newbyteorder("<"))
-    return {"dtype": _NAMES.get(array.dtype) or array.dtype.name, "shape": array.shape, "data": array.tobytes()}
+    data = array.tobytes() if copies or not (array.size and array.flags.c_contiguous) else array.data
+    return {"dtype": _NAMES.get(array.dtype) or array.dtype.name, "shape": array.shape, "data": data}
 
 
 def _from_lists(value: object) -> Array:

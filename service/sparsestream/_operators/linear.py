@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg
 
 from sparsestream._model.arrays import Array
 
@@ -15,6 +16,7 @@ SMALL = 2**20
 _WEAKEST_COLUMN = 1e-8  # of the median energy
 _FEWEST_TO_CHECK = 8  # readings
 _MOST_DERIVED = 5
+_CLIFF = 1e-3, 1e-6  # of a row's norm. Rows that add less than the second, when all others add the first, are dependent
 _NEARLY = 0.01  # the share of A Aᴴ that may lie off a multiple of the identity
 
 Derived = TypeVar("Derived")
@@ -155,6 +157,20 @@ class Matrix(LinearMap):
         energies = self.column_energy
         typical = np.median(energies[energies > 0]) if energies.any() else 0.0
         return np.where(energies > _WEAKEST_COLUMN * typical, energies, typical)
+
+    @cached_property
+    def dependence(self) -> tuple[Array, Array, Array] | None:
+        """The independent rows, the dependent ones, and the matrix that makes the second of the first.
+
+        None too where the rows span the signal, and so must leave some dependent, or fade out by degrees, as a blur's.
+        """
+        upper, order = scipy.linalg.qr(self.matrix.T, mode="r", pivoting=True, check_finite=False)
+        norms = np.linalg.norm(self.matrix, axis=1)[order[: min(self.shape)]]
+        added = np.abs(upper.diagonal()) / (norms + 1e-300)
+        rank = int(np.count_nonzero(added > _CLIFF[1]))
+        if rank in (0, len(added)) or added[:rank].min() < _CLIFF[0]:
+            return None
+        return order[:rank], order[rank:], scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:]).T
 
     def derived(self, key: Hashable, make: Callable[[], Derived]) -> Derived:
         """What `make` works out from this matrix. The last few such things are kept, for the frames that repeat it."""

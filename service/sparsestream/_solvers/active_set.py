@@ -13,7 +13,7 @@ from sparsestream._solvers.ep import SETTLED, refine_sites, site_cost
 from sparsestream._solvers.linalg import cholesky, invert_lower, log_weight
 from sparsestream._solvers.mixture import Fit, Mixture, marginals
 
-_PLAUSIBLE = 0.1
+PLAUSIBLE = 0.1
 _SWEEPS, _LOOKS = 8, 4
 _MOST_NEWCOMERS = 3
 _FULLEST = 0.8  # of the readings
@@ -23,16 +23,16 @@ _FEW = 16  # coefficients, which may all be on
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
     """Its log evidence is −∞ if the plausible coefficients are too many, keep changing, or do not settle."""
     w = log_weight(y.dtype)
-    chosen = (prior.weight[0] < 1 - _PLAUSIBLE).nonzero()[0]
-    most = a.shape[1] if a.shape[1] <= max(len(y), _FEW) else int(_FULLEST * len(y))
+    chosen = (prior.weight[0] < 1 - PLAUSIBLE).nonzero()[0]
+    most = most_chosen(*a.shape)
     if len(chosen) > most:  # it will fail, but the likeliest still show which readings are wild
         chosen = np.sort(np.argsort(prior.weight[0], kind="stable")[: most + 1])
     for _ in range(_LOOKS):
         columns = a.columns(chosen)
-        settled, chosen_seen, chosen_blur, residual, freedom, log_evidence = _settle(
+        settled, chosen_seen, chosen_blur, residual, freedom, log_evidence = settle(
             columns, columns.conj().T.dot(columns), y, chosen, *prior, noise, w
         )
-        posterior, mean, variance, seen, blur, gain, is_new, count = _look_at_rest(
+        posterior, mean, variance, seen, blur, gain, is_new, count = look_at_rest(
             chosen, chosen_seen, chosen_blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
         )
         if not settled or len(chosen) > most:
@@ -47,7 +47,12 @@ def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
 
 
 @kernel
-def _settle(
+def most_chosen(rows: int, size: int) -> int:
+    return size if size <= max(rows, _FEW) else int(_FULLEST * rows)
+
+
+@kernel
+def settle(
     a: Array,
     gram: Array,
     y: Array,
@@ -88,7 +93,7 @@ def _settle(
 
 
 @kernel
-def _look_at_rest(
+def look_at_rest(
     chosen: Array,
     chosen_seen: Array,
     chosen_blur: Array,
@@ -122,7 +127,7 @@ def _look_at_rest(
     odds = 1.0
     count = 0
     for i in range(n):
-        if is_new[i] and posterior[0, i] > 1 - _PLAUSIBLE:
+        if is_new[i] and posterior[0, i] > 1 - PLAUSIBLE:
             odds *= weight[0, i] / posterior[0, i]
             is_new[i] = False
         count += is_new[i]

@@ -17,6 +17,15 @@ def energy(values: Array) -> float:
     return float(np.vdot(values, values).real)
 
 
+@kernel
+def sum_of_squares(values: Array) -> float:
+    """`energy` of a vector, for other kernels."""
+    total = 0.0
+    for value in values:
+        total += abs2(value)
+    return total
+
+
 def robust_variance(squares: Array, is_complex: bool = False) -> float:
     """The mean of the squares of Gaussian numbers, from their median, which a few wild ones do not move."""
     middle = float(np.partition(squares, len(squares) // 2)[len(squares) // 2])

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsestream._compiled import abs2, kernel
+from sparsestream._compiled import abs2, decay, kernel
 from sparsestream._model.arrays import Array
-
-_NEGLIGIBLE = 200.0  # nats
 
 
 class Mixture(NamedTuple):
@@ -77,8 +75,7 @@ def marginals(
             least[i] = cost[c, i] if cost[c, i] < least[i] and posterior[c, i] > 0 else least[i]
     for c in range(components):
         for i in range(n):
-            if cost[c, i] > least[i]:
-                posterior[c, i] *= np.exp(least[i] - cost[c, i]) if cost[c, i] < least[i] + _NEGLIGIBLE else 0.0
+            posterior[c, i] *= decay(cost[c, i] - least[i] if cost[c, i] > least[i] else 0.0)
             total[i] += posterior[c, i]
     mean = np.zeros((views, n), seen.dtype)
     variance = np.zeros((views, n))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.base import Filter, SelfTuning
+from sparsestream._filters.base import Filter, Outcome, SelfTuning
 from sparsestream._filters.belief import Belief, marginal_variance, signal_std
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.referee.matrices.overflow import NO_ROWS, without_overflow
@@ -58,18 +58,19 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
             last = None if progress.state is None else partial(setup.filter._mean, progress.state)
             measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
             measurement, stated = _with_stated_noise(setup, measurement, frame)
-            wild = NO_ROWS
-            if last and not isinstance(setup.filter, SelfTuning):  # a default judges readings for itself
+            wild, pilot_state, resumed = NO_ROWS, None, None
+            if last and not setup.is_default:  # a default judges readings for itself
                 measurement, wild = without_overflow(measurement, last)
-            progress = Progress() if measurement.afresh else progress
-            progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
-            progress = progress._replace(calibration=calibration, clock=clock)
-            belief = _belief(setup, progress, "std" in setup.outputs)
-            estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
+            if not (outcome := last and steps == 1 and setup.filter._routine(progress.state, measurement, stated)):
+                progress = Progress() if measurement.afresh else progress
+                progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
+                seq, pilot_state, resumed = progress.seq, progress.pilot_state, progress.resumed
+                outcome = _outcome(setup, progress, residual)
+            estimate = _estimate(setup, seq, outcome.belief, frame.truth, outcome.residual)
             if len(wild):
                 estimate.warnings.append(about_rows("readings_set_aside", wild))
-            if isinstance(setup.filter, SelfTuning):
-                progress = _reviewed(setup, setup.filter, progress, belief, measurement, estimate)
+            health = _reviewed(setup, progress.health, outcome, measurement, estimate) if setup.is_default else None
+            progress = Progress(seq, outcome.state, pilot_state, calibration, health, resumed, clock)
     except SparseStreamError:
         raise
     except Exception as error:
@@ -107,7 +108,7 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
                     pilot_state = setup.pilot.predict(pilot_state, steps, stated)
                 state = _predicted(setup.filter, progress.state, steps, _variances(setup, pilot_state, stated))
                 progress = progress._replace(state=state)
-            belief = _belief(setup, progress)
+            belief = _finite(_belief(setup, progress))
             x, basis = _estimate(setup, progress.seq, belief, None, None).x, setup.problem.basis
             return Forecast(x, signal_std(belief, basis).reshape(x.shape) if "std" in setup.filter.outputs else None)
     except Exception as error:
@@ -146,24 +147,25 @@ def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> 
     return measurement, dataclasses.replace(setup.problem.stated, noise=noise) if noise > 0 else setup.problem.stated
 
 
+def _outcome(setup: Setup, progress: Progress, residual: float | None) -> Outcome:
+    state, belief, diagnosis = progress.state, _finite(_belief(setup, progress, "std" in setup.outputs)), None
+    if state is not None and isinstance(setup.filter, SelfTuning):
+        diagnosis = setup.filter.diagnose(state, belief)
+    return Outcome(state, residual, belief, diagnosis)
+
+
 def _reviewed(
-    setup: Setup,
-    default: SelfTuning[Any, Any],
-    progress: Progress,
-    belief: Belief,
-    seen: Measurement,
-    estimate: Estimate,
-) -> Progress:
+    setup: Setup, health: Health | None, outcome: Outcome, seen: Measurement, estimate: Estimate
+) -> Health | None:
     """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
-    if progress.state is None:
-        expected = float(marginal_variance(belief).mean())
+    if (diagnosis := outcome.diagnosis) is None:
+        expected = float(marginal_variance(outcome.belief).mean())
         estimate.metrics["expected_mse"] = expected if math.isfinite(expected) else None
-        return progress
-    diagnosis = default.diagnose(progress.state, belief)
-    health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
+        return health
+    health, warnings = review(health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
     estimate.metrics["expected_mse"] = diagnosis.expected_mse
     estimate.warnings.extend(warnings)
-    return progress._replace(health=health)
+    return health
 
 
 def _filter(
@@ -225,8 +227,6 @@ def _returned(method: str, state: Any) -> Any:
 
 def _estimate(setup: Setup, seq: int, belief: Belief, truth: Array | None, residual: float | None) -> Estimate:
     basis = setup.problem.basis
-    if not math.isfinite(energy(belief.mean)):
-        raise FloatingPointError("its estimate is not finite")
     x = basis.synthesise(belief.mean).reshape(basis.shape)
     x = np.clip(x, *setup.problem.bounds) if setup.problem.is_bounded else x.copy()
     std = signal_std(belief, basis).reshape(basis.shape) if "std" in setup.outputs else None
@@ -257,6 +257,12 @@ def _belief(setup: Setup, progress: Progress, with_errors: bool = True) -> Belie
     support = problem.initial_support if "support" in setup.filter.outputs else None
     mean = problem.transition.move(problem.initial_mean, steps) if progress.resumed is None else progress.resumed
     return Belief(mean, support, variance)
+
+
+def _finite(belief: Belief) -> Belief:
+    if not math.isfinite(energy(belief.mean)):
+        raise FloatingPointError("its estimate is not finite")
+    return belief
 
 
 def _check_extras(setup: Setup, frame: Frame) -> None:

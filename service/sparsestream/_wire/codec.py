@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, cast
 
 import msgpack
+import msgspec
 import numpy as np
 import orjson
 
@@ -17,14 +18,14 @@ Encoding = Literal["json", "msgpack"]
 
 MEDIA_TYPES: dict[Encoding, str] = {"json": "application/json", "msgpack": "application/msgpack"}
 _BYTES_PER_ITEM = 48  # of a list, as Python holds it
-_SHORT = 2**15  # bytes of a message that need no counting
+SHORT = 2**15  # bytes of a message that need no counting
 _AT_ONCE = 2**19  # items of JSON, which take some 30 ms
 
 
 def encode(message: object, encoding: Encoding) -> bytes:
     if encoding == "json":
         return orjson.dumps(message, default=_for_json, option=orjson.OPT_SERIALIZE_NUMPY)
-    return bytes(msgpack.packb(message, default=_for_msgpack))
+    return _ENCODER.encode(message)
 
 
 def decode(
@@ -39,7 +40,7 @@ def decode(
     `reserve` is asked for the bytes that long lists take, before they are made.
     """
     try:
-        if len(data) <= _SHORT:
+        if len(data) <= SHORT:
             message = piecewise.json_at_once(data) if encoding == "json" else msgpack.unpackb(data)
         else:
             message = _decode_long(data, encoding, _counter(limits, reserve))
@@ -99,7 +100,7 @@ def _for_json(value: object) -> object:
 
 def _for_msgpack(value: object) -> object:
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
-        return packed(value)
+        return packed(value, copies=False)
     if is_sparse(value):
         return to_csr_message(value)
     if isinstance(value, np.generic) and value.dtype.kind != "c":
@@ -112,3 +113,6 @@ def _for_msgpack(value: object) -> object:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"expected plain data or an array of numbers, got {type(value).__name__}")
     return packed(array)
+
+
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=_for_msgpack)

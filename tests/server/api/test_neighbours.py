@@ -15,7 +15,7 @@ from websockets.sync.client import connect
 
 from sparsestream import SparseStreamError
 from sparsestream._model.limits import MIB
-from sparsestream._server.api import http, sockets
+from sparsestream._server.api import http, websocket
 from sparsestream._server.sessions import local
 from sparsestream._server.sessions.viewers import WatchOptions
 from support import ROOT, examples, metric, serving, until
@@ -123,7 +123,7 @@ def test_viewers_with_the_same_wishes_share_one_encoding(url, client, monkeypatc
 
 
 def test_viewers_that_do_not_read_hold_no_copies_and_leave_with_their_session(monkeypatch):
-    monkeypatch.setattr(sockets, "_CLOSE_TIMEOUT", 0.05)
+    monkeypatch.setattr(websocket, "_CLOSE_TIMEOUT", 0.05)
     with serving() as client, contextlib.ExitStack() as stack:
         session = client.create_session(500_000, "select", **PLAIN)
         y = np.random.default_rng(0).standard_normal(500_000)  # 10 MB of JSON

@@ -15,7 +15,7 @@ from websockets.uri import parse_uri
 from sparsestream import SparseStreamError
 from sparsestream._filters.papers.kalman import Kalman
 from sparsestream._model.arrays import to_array
-from sparsestream._server.api import sockets
+from sparsestream._server.api import websocket
 from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.store import Store
 from sparsestream._wire import replies
@@ -290,7 +290,7 @@ def deaf_sender(url, session):
 
 
 def test_a_dismissed_sender_that_does_not_read_gives_up_its_connection(monkeypatch):
-    monkeypatch.setattr(sockets, "_CLOSE_TIMEOUT", 0.05)
+    monkeypatch.setattr(websocket, "_CLOSE_TIMEOUT", 0.05)
     with serving() as client:
         session = client.create_session(2_000_000, "select", algorithm="ist", model=MODEL)
         with deaf_sender(client.url, session):

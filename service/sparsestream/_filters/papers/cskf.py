@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsestream._compiled import abs2, unrolled_kernel
+from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.base import Params
 from sparsestream._filters.papers.kalman import FullOrder, Gaussian
 from sparsestream._filters.problem import Variances
@@ -69,7 +69,7 @@ class Cskf(Embedded[CskfParams]):
     params_type = CskfParams
 
 
-@unrolled_kernel
+@kernel
 def _pseudo_measure(mean: Array, covariance: Array, pseudo_noise: float, count: int) -> tuple[Array, Array]:
     """(14a) to (14c), `count` times. Returns the mean, and the rows G with which the covariance becomes P − Gᵀ Ḡ."""
     mean = mean.copy()
@@ -93,7 +93,7 @@ def _pseudo_measure(mean: Array, covariance: Array, pseudo_noise: float, count: 
     return mean, gains
 
 
-@unrolled_kernel
+@kernel
 def _add_rows(total: Array, covariance: Array, change: Array) -> None:
     """total += P change. Most signs stay as they were, so only some rows are read, four at a time."""
     rows = np.flatnonzero(change)

@@ -89,7 +89,7 @@ class Races:
         """Raises if an entrant refuses the first frame. The race sends it again, which changes nothing."""
         data = await self._hub.workers.run(next, _messages(source))
         for session_id in entrants:
-            [reply] = await self._hub.answer(session_id, [Incoming(data, "msgpack", time.perf_counter())], "msgpack")
+            reply = await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
             if reply.error is not None:
                 algorithm = (await self._hub.info(session_id))["algorithm"]
                 cause = codec.decode(reply.data, "msgpack")["message"]
@@ -107,7 +107,7 @@ class Races:
                     return
                 for session_id in running:
                     with contextlib.suppress(SparseStreamError):  # it was deleted just now
-                        await self._hub.answer(session_id, [Incoming(data, "msgpack", time.perf_counter())], "msgpack")
+                        await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
                 await asyncio.sleep(due - time.monotonic())
 
 

@@ -128,7 +128,7 @@ async def export_session(session_id: str, hub: TheHub) -> Response:
 async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response:
     """One frame in, its reply out: for curl, and for devices with no websocket."""
     body, encoding = await read_body(request)
-    [reply] = await hub.answer(session_id, [Incoming(body, encoding, time.perf_counter())], accepted(request))
+    reply = await hub.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
     return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error])
 
 

@@ -61,8 +61,6 @@ class Server:
                 loop=_LOOP_ON_WINDOWS if sys.platform == "win32" else "auto",
                 ws=Connection,
                 ws_max_size=limits.max_message_mib * MIB,
-                ws_per_message_deflate=False,  # it costs a large reply many times its transfer
-                ws_ping_timeout=None,  # under backpressure, a sender's pong waits behind its unread frames
                 timeout_graceful_shutdown=GRACE,
                 ssl_certfile=access.tls_cert,
                 ssl_keyfile=access.tls_key,

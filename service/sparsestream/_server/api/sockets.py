@@ -2,24 +2,21 @@
 
 import asyncio
 import contextlib
-import time
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from itertools import islice, takewhile
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Annotated, Any, Literal, TypeVar
 
-from fastapi import APIRouter, WebSocket, WebSocketDisconnect
+from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field, ValidationError, field_validator
-from starlette.websockets import WebSocketState
 
 from sparsestream._model.errors import CLOSE_CODES, SparseStreamError, brief
 from sparsestream._model.limits import MIB
 from sparsestream._model.schema import explain
 from sparsestream._server.api.http import hub_of
-from sparsestream._server.api.websocket import message_event
-from sparsestream._server.sessions.hub import Ending, Hub
-from sparsestream._server.sessions.scheduling import SMALL_MESSAGE
-from sparsestream._server.sessions.session import Incoming, Reply
+from sparsestream._server.api.websocket import Connection
+from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.rounds import SMALL_MESSAGE
+from sparsestream._server.sessions.session import Incoming, Order, Reply
 from sparsestream._server.sessions.viewers import WatchOptions
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import ARRAYS, RESEND_WINDOW
@@ -27,9 +24,8 @@ from sparsestream._wire.estimates import ARRAYS, RESEND_WINDOW
 router = APIRouter()
 Query = TypeVar("Query", bound=BaseModel)
 
-_MOST_WAITING = 256  # frames queued for an `overflow: latest` stream
-_MOST_BYTES_WAITING = 64 * MIB
-_CLOSE_TIMEOUT = 5.0  # seconds
+_MOST_WAITING = 256  # frames
+_MOST_BYTES_WAITING = {"wait": MIB, "latest": 64 * MIB}
 _STALL_TIMEOUT = 2.0  # seconds that a send to a viewer may block before we check that its session still exists
 
 
@@ -54,109 +50,126 @@ class _WatchQuery(BaseModel):
 @router.websocket("/v1/sessions/{session_id}/stream")
 async def stream(socket: WebSocket, session_id: str) -> None:
     hub = hub_of(socket)
-    async with _closing_with_reason(socket):
+    with _closing_with_reason(socket) as connection:
         query = _query(socket, _StreamQuery)
         # The takeover comes before the handshake ends, so of two senders the later one always wins.
         async with hub.sending(session_id) as (overflow, ending):
-            await socket.accept()
-            answer = _answer_newest if overflow == "latest" else _answer_each
-            await _until_one_fails(answer(socket, hub, session_id, query), _ended(ending))
+            frames = _Frames(connection, hub, session_id, overflow, query.on_error == "close")
+            connection.accept()
+            ends: list[asyncio.Future[Any]] = [connection.ended, ending, frames.failure]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+            for reason in frames.failure, ending:
+                if reason.done():
+                    raise reason.result()
 
 
 @router.websocket("/v1/sessions/{session_id}/watch")
 async def watch(socket: WebSocket, session_id: str) -> None:
-    async with _closing_with_reason(socket):
+    hub = hub_of(socket)
+    with _closing_with_reason(socket) as connection:
         query = _query(socket, _WatchQuery)
         options = WatchOptions(query.encoding, query.outputs, newest_only=query.max_fps is not None)
-        async with hub_of(socket).watching(session_id, options) as next_estimate:
-            await socket.accept()
-            await _until_one_fails(
-                _send_estimates(socket, session_id, next_estimate, query), _raise_on_disconnect(socket)
-            )
-
-
-async def _answer_each(socket: WebSocket, hub: Hub, session_id: str, query: _StreamQuery) -> None:
-    """Nothing more is taken in while frames wait, so TCP slows a sender that outruns the filter."""
-    waiting: deque[Incoming] = deque()
-    while True:
-        more = not waiting
-        while more:
-            incoming, more = await _receive(socket)
-            waiting.append(incoming)
-        encoding = waiting[0].encoding
-        replies = await hub.answer(session_id, _batch(waiting), encoding)
-        for _ in replies:
-            waiting.popleft()
-        await _send(socket, replies, encoding, query)
-        if waiting:  # small frames wait for nothing, and would keep the event loop to themselves
-            await asyncio.sleep(0)
-
-
-def _batch(waiting: deque[Incoming]) -> list[Incoming]:
-    """No more than can be sent again, as a crash may come between their journal and their replies."""
-    first = waiting[0]
-    alike = takewhile(lambda each: each.encoding == first.encoding and len(each.data) <= SMALL_MESSAGE, waiting)
-    return list(islice(alike, RESEND_WINDOW)) or [first]
-
-
-async def _answer_newest(socket: WebSocket, hub: Hub, session_id: str, query: _StreamQuery) -> None:
-    waiting: asyncio.Queue[Incoming] = asyncio.Queue()
-
-    async def read() -> None:
-        """Queue frames as they arrive. When the queue is full, pause until it is empty."""
-        while True:
-            count = size = 0
-            while count < _MOST_WAITING and size < _MOST_BYTES_WAITING:
-                incoming, _ = await _receive(socket)
-                if waiting.empty():
-                    count = size = 0
-                count += 1
-                size += len(incoming.data)
-                waiting.put_nowait(incoming)
-            await waiting.join()
-
-    async def answer() -> None:
-        behind: Incoming | None = None
-        while True:
-            incoming = behind or await waiting.get()
-            waiting.task_done()
-            behind = None if waiting.empty() else waiting.get_nowait()
-            replies = await hub.answer(session_id, [incoming], incoming.encoding, behind)
-            await _send(socket, replies, incoming.encoding, query)
-            await asyncio.sleep(0)  # lets newer frames in
-
-    await _until_one_fails(read(), answer())
-
-
-async def _send_estimates(
-    socket: WebSocket, session_id: str, next_estimate: Callable[[], Awaitable[bytes]], query: _WatchQuery
-) -> None:
-    while True:
-        event = message_event([await next_estimate()], query.encoding)
-        while not await _sent_in_time(socket, event):
+        async with hub.watching(session_id, options) as next_estimate:
+            connection.accept(is_viewer=True)
+            showing = asyncio.create_task(_show(connection, hub, session_id, next_estimate, query))
             try:
-                await hub_of(socket).find(session_id)  # a viewer that does not read would never learn of a delete
-            except SparseStreamError as error:
-                if not error.retry:
-                    raise
+                await asyncio.wait([connection.ended, showing], return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                showing.cancel()
+            if showing.done():
+                showing.result()
+
+
+class _Frames:
+    """A sender's frames, in order. One batch is with the hub at a time.
+
+    Reading stops while many wait, so TCP slows a sender that outruns the filter, or that does not read its replies.
+    """
+
+    def __init__(self, connection: Connection, hub: Hub, session_id: str, overflow: str, stops_at_error: bool) -> None:
+        self._connection, self._hub, self._session_id = connection, hub, session_id
+        self._skips, self._most_bytes = overflow == "latest", _MOST_BYTES_WAITING[overflow]
+        self._stops_at_error = stops_at_error
+        self._waiting: deque[Incoming] = deque()
+        self._bytes = 0
+        self._in_hand = self._is_full = self._is_blocked = False
+        self.failure: asyncio.Future[Exception] = asyncio.Future()
+        connection.on_messages, connection.on_writable = self._arrived, self._unblock
+
+    def _arrived(self, messages: list[Incoming]) -> None:
+        self._waiting.extend(messages)
+        for message in messages:
+            self._bytes += len(message.data)
+        if len(self._waiting) > 1 and (len(self._waiting) >= _MOST_WAITING or self._bytes >= self._most_bytes):
+            self._is_full = True
+            self._connection.hold("frames", True)
+        self._go_on()
+
+    def _unblock(self) -> None:
+        self._is_blocked = False
+        self._go_on()
+
+    def _go_on(self) -> None:
+        waiting, connection = self._waiting, self._connection
+        if self._in_hand or self._is_blocked or not waiting or connection.ended.done():
+            return
+        self._in_hand, first = True, waiting[0]
+        if len(waiting) == 1 or self._skips:
+            order = Order(self._session_id, (first,), first.encoding, waiting[1] if len(waiting) > 1 else None)
+        else:
+            order = Order(self._session_id, self._batch(), first.encoding)
+        self._hub.submit(order, self._answered)
+
+    def _batch(self) -> list[Incoming]:
+        """No more than can be sent again, as a crash may come between their journal and their replies."""
+        first, batch = self._waiting[0], list[Incoming]()
+        for each in self._waiting:
+            if len(batch) == RESEND_WINDOW or each.encoding != first.encoding or len(each.data) > SMALL_MESSAGE:
+                break
+            batch.append(each)
+        return batch or [first]
+
+    def _answered(self, replies: list[Reply] | Exception) -> None:
+        if isinstance(replies, Exception):
+            return self.failure.set_result(replies)
+        self._is_blocked = not self._connection.is_writable  # one reply may be on its way while the next is made
+        self._connection.send([reply.data for reply in replies], self._waiting[0].encoding)
+        if self._stops_at_error and (code := replies[-1].error):
+            cause = "a frame was refused, and those behind it were not taken"
+            return self.failure.set_result(SparseStreamError(code, cause))
+        for _ in replies:
+            self._bytes -= len(self._waiting.popleft().data)
+        if self._is_full and len(self._waiting) <= 1:
+            self._is_full = False
+            self._connection.hold("frames", False)
+        self._in_hand = False
+        return self._go_on()
+
+
+async def _show(
+    connection: Connection, hub: Hub, session_id: str, next_estimate: Callable[[], Awaitable[bytes]], query: _WatchQuery
+) -> None:
+    writable = asyncio.Event()
+    connection.on_writable = writable.set
+    while True:
+        while not connection.is_writable:
+            writable.clear()
+            try:
+                await asyncio.wait_for(writable.wait(), _STALL_TIMEOUT)
+            except TimeoutError:
+                await _check_that_it_exists(
+                    hub, session_id
+                )  # a viewer that does not read would never learn of a delete
+        connection.send([await next_estimate()], query.encoding)
         await asyncio.sleep(0 if query.max_fps is None else 1 / query.max_fps)
 
 
-async def _sent_in_time(socket: WebSocket, event: dict[str, Any]) -> bool:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(_STALL_TIMEOUT):
-            await socket.send(event)
-            return True
-    return False
-
-
-async def _raise_on_disconnect(socket: WebSocket) -> None:
-    while True:
-        await _receive(socket)
-
-
-async def _ended(ending: Ending) -> None:
-    raise await ending
+async def _check_that_it_exists(hub: Hub, session_id: str) -> None:
+    try:
+        await hub.find(session_id)
+    except SparseStreamError as error:
+        if not error.retry:
+            raise
 
 
 def _query(socket: WebSocket, kind: type[Query]) -> Query:
@@ -166,41 +179,10 @@ def _query(socket: WebSocket, kind: type[Query]) -> Query:
         raise SparseStreamError("bad_request", explain(error.errors()[0])) from None
 
 
-async def _until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
+@contextlib.contextmanager
+def _closing_with_reason(socket: WebSocket) -> Iterator[Connection]:
+    connection: Connection = socket.scope["connection"]
     try:
-        async with asyncio.TaskGroup() as tasks:
-            for job in jobs:
-                tasks.create_task(job)
-    except ExceptionGroup as group:
-        raise group.exceptions[0] from None
-
-
-@contextlib.asynccontextmanager
-async def _closing_with_reason(socket: WebSocket) -> AsyncIterator[None]:
-    try:
-        yield
-    except WebSocketDisconnect:
-        pass
+        yield connection
     except SparseStreamError as reason:
-        text = reason.message.encode()[:120].decode(errors="ignore")  # all that a close frame holds
-        with contextlib.suppress(WebSocketDisconnect, RuntimeError, TimeoutError):  # the peer left, or does not read
-            if socket.application_state is WebSocketState.CONNECTING:
-                await socket.accept()
-            async with asyncio.timeout(_CLOSE_TIMEOUT):
-                await socket.close(CLOSE_CODES.get(reason.code, 1011), text)
-
-
-async def _receive(socket: WebSocket) -> tuple[Incoming, bool]:
-    """The next message, and whether another has arrived behind it."""
-    event = await socket.receive()
-    if event["type"] == "websocket.disconnect":
-        raise WebSocketDisconnect(event.get("code", 1005))
-    if event.get("text") is not None:
-        return Incoming(event["text"], "json", time.perf_counter()), event["more"]
-    return Incoming(event["bytes"], "msgpack", time.perf_counter()), event["more"]
-
-
-async def _send(socket: WebSocket, replies: list[Reply], encoding: codec.Encoding, query: _StreamQuery) -> None:
-    await socket.send(message_event([reply.data for reply in replies], encoding))
-    if query.on_error == "close" and (code := replies[-1].error):
-        raise SparseStreamError(code, "a frame was refused, and those behind it were not taken")
+        connection.close(CLOSE_CODES.get(reason.code, 1011), reason.message)

@@ -10,7 +10,6 @@ import hmac
 import secrets
 import socket
 import time
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -18,7 +17,7 @@ import msgpack
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.limits import MIB
 from sparsestream._server.sessions.hub import Hub
-from sparsestream._server.sessions.session import Incoming, Reply
+from sparsestream._server.sessions.session import Incoming, Order, Reply
 from sparsestream._server.tcp import keep_alive
 from sparsestream._wire import codec
 
@@ -47,7 +46,7 @@ async def serve_frames(hub: Hub, listener: socket.socket) -> tuple[asyncio.Serve
                 batch = [Incoming(data, given, now - waited) for data, given, waited in messages]
                 behind = following and Incoming(*following)
                 try:
-                    _send(writer, await hub.step(session_id, batch, wanted, behind))
+                    _send(writer, await hub.step(Order(session_id, batch, wanted, behind)))
                 except SparseStreamError as error:
                     _send(writer, error.body)
 
@@ -62,10 +61,9 @@ class Channel:
         self._address = address
         self._idle: list[_Connection] = []
 
-    async def step(
-        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
-    ) -> list[Reply]:
+    async def step(self, order: Order) -> list[Reply]:
         """Raises OSError or EOFError if the host is lost."""
+        session_id, batch, encoding, behind = order
         reader, writer = connection = self._idle.pop() if self._idle else await self._connect()
         try:
             messages = [(data, given, time.perf_counter() - arrived) for data, given, arrived in batch]

@@ -5,7 +5,7 @@ import contextlib
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, Concatenate
 
 from sparsestream._model.errors import SparseStreamError
@@ -14,12 +14,11 @@ from sparsestream._server.cluster.channel import Channel
 from sparsestream._server.cluster.roster import Roster, ray
 from sparsestream._server.sessions.hub import Ending, Hub, P, Sender, T
 from sparsestream._server.sessions.listing import Trends, last_known_listing, trend_of
-from sparsestream._server.sessions.session import Incoming, Reply
+from sparsestream._server.sessions.session import Order, Reply
 from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._server.sessions.viewers import WatchOptions
 from sparsestream._server.settings import Storage
 from sparsestream._server.store.store import Listed, Store
-from sparsestream._wire import codec
 
 _MOST_ROUTES = 100_000
 _RETRY_INTERVAL = 0.25  # seconds
@@ -79,20 +78,18 @@ class ClusterHub(Hub):
         parts = await asyncio.gather(*(entries(host, own) for host, own in by_host.items()))
         return sorted((entry for part in parts for entry in part), key=lambda entry: entry["id"])
 
-    async def step(
-        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
-    ) -> list[Reply]:
-        host = await self._host(session_id)
+    async def step(self, order: Order) -> list[Reply]:
+        host = await self._host(order.session_id)
         replies = []
         try:
             if host not in self._channels:
                 self._channels.setdefault(host, Channel(await self._ask(host, "address")))
-            replies = await self._channels[host].step(session_id, batch, encoding, behind)
+            replies = await self._channels[host].step(order)
         except (OSError, EOFError) as error:
             raise await self._lost(host, error) from None
         finally:
             if not replies or replies[-1].error == "unavailable":  # perhaps it has moved
-                self._routes.pop(session_id, None)
+                self._routes.pop(order.session_id, None)
         return replies
 
     async def read(

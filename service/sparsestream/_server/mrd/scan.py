@@ -82,7 +82,7 @@ class Scan:
             self._sessions[series] = created["id"], 0
         session_id, seq = self._sessions[series]
         incoming = Incoming(codec.encode(frame.fields | {"seq": seq}, "msgpack"), "msgpack", time.perf_counter())
-        [answer] = await hub.answer(session_id, [incoming], "msgpack")
+        answer = await hub.answer(session_id, incoming, "msgpack")
         reply: dict[str, Any] = codec.decode(answer.data, "msgpack")
         if reply["type"] == "error":
             raise SparseStreamError(reply["code"], reply["message"])

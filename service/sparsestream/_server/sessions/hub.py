@@ -13,7 +13,7 @@ from sparsestream._model.errors import SparseStreamError, no_session
 from sparsestream._model.limits import Limits
 from sparsestream._server.sessions.listing import Trends
 from sparsestream._server.sessions.memory import Allotment, Budget
-from sparsestream._server.sessions.session import Incoming, Reply, refusal
+from sparsestream._server.sessions.session import Incoming, Order, Reply, refusal, seq_in
 from sparsestream._server.sessions.stored import StoredSession, read_export
 from sparsestream._server.sessions.telemetry import Telemetry
 from sparsestream._server.sessions.viewers import WatchOptions
@@ -23,6 +23,7 @@ from sparsestream._wire import codec
 
 T = TypeVar("T")
 P = ParamSpec("P")
+Done = Callable[[list[Reply] | Exception], None]
 Ending = asyncio.Future[SparseStreamError]
 """Resolves with the reason when a connection must end."""
 
@@ -42,7 +43,7 @@ class Hub(ABC):
         self.workers = Workers()
         self.telemetry = Telemetry()
         self.telemetry.memory.set_function(lambda: self.budget.used)
-        self._in_hand = 0
+        self._in_hand: set[asyncio.Task[None]] = set()
         self._draining = False
 
     async def create(self, body: bytes, encoding: codec.Encoding) -> dict[str, Any]:
@@ -71,35 +72,32 @@ class Hub(ABC):
             return listed
         raise no_session(session_id)
 
-    async def answer(
-        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None = None
-    ) -> list[Reply]:
-        """The replies to the first of these messages, and perhaps to more. A refusal ends them.
+    async def answer(self, session_id: str, incoming: Incoming, encoding: codec.Encoding) -> Reply:
+        """`submit`, for one message."""
 
-        A passing fault is a reply too, so that a sender's socket outlasts it. `behind` is the message that waits after
-        a lone frame, if that frame may be skipped for it.
+        def done(replies: list[Reply] | Exception) -> None:
+            if not future.cancelled():
+                future.set_result(replies)
+
+        future: asyncio.Future[list[Reply] | Exception] = asyncio.get_running_loop().create_future()
+        self.submit(Order(session_id, [incoming], encoding), done)
+        if isinstance(replies := await future, Exception):
+            raise replies
+        return replies[0]
+
+    def submit(self, order: Order, done: Done) -> None:
+        """Later calls `done` with the replies to the first message, and perhaps to more. A refusal ends them.
+
+        A passing fault is a reply too, so that a sender's socket outlasts it. Any other is given in their place.
         """
-        self._in_hand += 1
-        try:
-            if self._draining:
-                raise SparseStreamError("unavailable", "the server is stopping, and did not take this frame")
-            replies = await self.step(session_id, batch, encoding, behind)
-        except SparseStreamError as error:
-            if not error.retry:
-                raise
-            decoded = await self.workers.run(lambda: list(map(self._decoded, batch)))
-            replies = [refusal(error, message, None, encoding) for message in decoded]
-        finally:
-            self._in_hand -= 1
-        asyncio.get_running_loop().call_soon(self.telemetry.count, replies)  # once the sender has its answer
-        return replies
+        self._in_hand.add(task := asyncio.create_task(self._answer(order, done, self._draining)))
+        task.add_done_callback(self._in_hand.discard)
 
     async def drain(self, patience: float) -> None:
         """Takes no more frames, and waits for those in hand."""
         self._draining = True
-        deadline = time.monotonic() + patience
-        while self._in_hand and time.monotonic() < deadline:
-            await asyncio.sleep(0.01)
+        if self._in_hand:
+            await asyncio.wait(self._in_hand, timeout=patience)
 
     async def open(self) -> None:  # noqa: B027
         """Called on the event loop, before anything else."""
@@ -120,9 +118,8 @@ class Hub(ABC):
         """With `may_be_stale`, a session that does not answer is described as it was last stored."""
 
     @abstractmethod
-    async def step(
-        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
-    ) -> list[Reply]: ...
+    async def step(self, order: Order) -> list[Reply]:
+        """Off the event loop, in the session's turn."""
 
     @abstractmethod
     async def read(
@@ -149,9 +146,22 @@ class Hub(ABC):
     ) -> AbstractAsyncContextManager[Callable[[], Awaitable[bytes]]]:
         """Gives a function that waits for the next estimate. It raises when the session ends."""
 
-    def _decoded(self, incoming: Incoming) -> object:
+    async def _answer(self, order: Order, done: Done, is_too_late: bool) -> None:
+        try:
+            if is_too_late:
+                raise SparseStreamError("unavailable", "the server is stopping, and did not take this frame")
+            replies = await self.step(order)
+        except Exception as error:
+            if not (isinstance(error, SparseStreamError) and error.retry):
+                return done(error)
+            seqs = await self.workers.run(lambda: list(map(self._seq_in, order.batch)))
+            replies = [refusal(error, seq, None, order.encoding) for seq in seqs]
+        done(replies)
+        return self.telemetry.count(replies)
+
+    def _seq_in(self, incoming: Incoming) -> int | None:
         with contextlib.suppress(SparseStreamError), Allotment(self.budget) as lists:
-            return codec.decode(incoming.data, incoming.encoding, limits=self.limits, reserve=lists.grow)
+            return seq_in(codec.decode(incoming.data, incoming.encoding, limits=self.limits, reserve=lists.grow))
         return None
 
 

@@ -3,13 +3,14 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._server.sessions.hub import Ending
 from sparsestream._server.sessions.memory import Allotment, Budget
-from sparsestream._server.sessions.session import Result
+from sparsestream._server.sessions.rounds import is_bounded, is_brief
+from sparsestream._server.sessions.session import Order, Result
 from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._server.sessions.viewers import Shown, Viewer
 from sparsestream._server.sessions.workers import Workers
@@ -25,6 +26,7 @@ class Live:
         """None while it rests in the store."""
         self.sender: Ending | None = None
         self.viewers: set[Viewer] = set()
+        self.is_bounded: bool | None = None
         self.users = 0
         self.used = time.monotonic()
         self._turn = asyncio.Lock()
@@ -44,17 +46,34 @@ class Live:
         finally:
             self._waiting -= 1
 
-    def at_once(self, function: Callable[..., T], *args: Any) -> T:
-        """The same on this thread, for a session that is not `busy`."""
-        return self._exclusively(function, args)
+    def is_ready_for(self, order: Order) -> bool:
+        """Whether that would be brief enough for the event loop."""
+        if (session := self.session) is None:
+            return False
+        if self.is_bounded is None:
+            self.is_bounded = is_bounded(session.setup)
+        return self.is_bounded and is_brief(session, order)
+
+    def hold(self) -> StoredSession | None:
+        """Takes the turn at once, if the session is awake and free. `let_go` ends it."""
+        if self._waiting or not self._running.acquire(blocking=False):
+            return None
+        self.used = time.monotonic()
+        if (session := self.session) is None:
+            self._running.release()
+        return session
+
+    def let_go(self) -> None:
+        if self.session is None:
+            self.memory.release()
+        self._running.release()
 
     def _exclusively(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
-        with self._running:  # a cancelled caller gives up its turn while its call still runs
-            try:
-                return function(self, *args)
-            finally:
-                if self.session is None:
-                    self.memory.release()
+        self._running.acquire()  # a cancelled caller gives up its turn while its call still runs
+        try:
+            return function(self, *args)
+        finally:
+            self.let_go()
 
     def rest(self) -> None:
         """Call it in turn."""
@@ -75,7 +94,7 @@ class Live:
             self._running.release()
         return True
 
-    def publish(self, results: list[Result]) -> None:
+    def publish(self, results: Sequence[Result]) -> None:
         for shown in map(Shown, results):
             for viewer in self.viewers:
                 viewer.offer(shown)

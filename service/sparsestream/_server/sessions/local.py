@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from typing import Any, Concatenate
 
@@ -11,21 +12,23 @@ from sparsestream._model.errors import SparseStreamError, no_session
 from sparsestream._model.limits import Limits
 from sparsestream._server.log import log
 from sparsestream._server.sessions.chores import Chores
-from sparsestream._server.sessions.hub import Ending, Hub, P, Sender, T
+from sparsestream._server.sessions.hub import Done, Ending, Hub, P, Sender, T
 from sparsestream._server.sessions.listing import Trends, last_known_listing, listing, trend_of, unseal_listing
 from sparsestream._server.sessions.live import Live
 from sparsestream._server.sessions.memory import Budget
-from sparsestream._server.sessions.scheduling import is_brief, is_light
-from sparsestream._server.sessions.session import Incoming, Reply, Result
+from sparsestream._server.sessions.rounds import Answer, Part, answers
+from sparsestream._server.sessions.session import Order, Reply, Result
 from sparsestream._server.sessions.stored import Moment, StoredSession, not_an_export
 from sparsestream._server.sessions.viewers import Viewer, WatchOptions
 from sparsestream._server.sessions.warm_up import get_ready
 from sparsestream._server.settings import Storage
 from sparsestream._server.store.seal import DamagedError
 from sparsestream._server.store.store import FencedError, Listed, Store
-from sparsestream._wire import codec
 
 _STREAMING = 1.0  # seconds between frames
+_ROUND_SECONDS = 0.002
+Sequel = tuple[Live, Sequence[Result], Moment | None]
+"""A session's new estimates for its viewers, and a snapshot that is due."""
 
 
 class LocalHub(Hub):
@@ -38,6 +41,7 @@ class LocalHub(Hub):
         self._home = home
         self._live: dict[str, Live] = {}
         self._damaged: dict[str, SparseStreamError] = {}
+        self._round: deque[tuple[Live, Order, Done]] = deque()
         self._chores = Chores(self.telemetry)
         self.telemetry.awake.set_function(lambda: sum(live.session is not None for live in list(self._live.values())))
 
@@ -45,6 +49,7 @@ class LocalHub(Hub):
         get_ready()
 
     async def open(self) -> None:
+        self._loop = asyncio.get_running_loop()
         self._chores.start(self._keep_house())
 
     async def close(self) -> None:
@@ -95,18 +100,20 @@ class LocalHub(Hub):
                 entries[k] = found | _audience(self._live.get(each.id))
         return [each for each in entries if each is not None]
 
-    async def step(
-        self, session_id: str, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
-    ) -> list[Reply]:
-        with self._using(session_id) as live:
-            if not live.busy and is_brief(live.session, *batch, behind) and self.store.is_quick:
-                replies, results, moment = live.at_once(self._step, batch, encoding, behind)
-            else:
-                replies, results, moment = await live.in_turn(self.workers, self._step, batch, encoding, behind)
-        if results and live.viewers:
-            asyncio.get_running_loop().call_soon(live.publish, results)  # once the sender has its answer
-        if moment is not None and live.session is not None:
-            self._chores.start(self._save(live.session, moment))
+    def submit(self, order: Order, done: Done) -> None:
+        if self._draining or not ((live := self._live.get(order.session_id)) and live.is_ready_for(order)):
+            return super().submit(order, done)
+        if not self._round:
+            self._loop.call_soon(self._run_round)
+        return self._round.append((live, order, done))
+
+    async def step(self, order: Order) -> list[Reply]:
+        def step(live: Live) -> tuple[list[Reply], Sequel]:
+            [answer] = answers(self.store, [Part.of(self._woken(live), order)])
+            return answer.replies, self._sequel(live, answer)
+
+        replies, sequel = await self._in_turn(order.session_id, step)
+        self._loop.call_soon(self._follow_up, [sequel], [])
         return replies
 
     async def read(
@@ -216,18 +223,54 @@ class LocalHub(Hub):
                 raise
         return StoredSession.copy(self.store, live.id, self.limits, live.memory)
 
-    def _step(
-        self, live: Live, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None
-    ) -> tuple[list[Reply], list[Result], Moment | None]:
-        session = self._woken(live)
-        replies, results = session.answer(batch, encoding, behind)
-        if session.is_stale:
-            live.session = None
-        return replies, results, session.due(self._storage.snapshot_every)
+    def _run_round(self) -> None:
+        """Takes waiting orders for a moment, so that the first are not kept waiting for the last."""
+        is_quick, deadline = self.store.is_quick, time.perf_counter() + _ROUND_SECONDS
+        held: list[tuple[Live, Done]] = []
+        parts: list[Part] = []
+        try:
+            while self._round and time.perf_counter() < deadline:
+                live, order, done = self._round.popleft()
+                if is_quick and (session := live.hold()):
+                    held.append((live, done))
+                    parts.append(Part.of(session, order))
+                else:
+                    super().submit(order, done)
+            given = list(answers(self.store, parts)) if parts else []
+            sequels = [self._sequel(live, answer) for (live, _), answer in zip(held, given, strict=True)]
+        except Exception as error:  # a fault of our own, after which only the store is to be trusted
+            for live, done in held:
+                live.session = None
+                self._loop.call_soon(done, error)
+            return
+        finally:
+            for live, _ in held:
+                live.let_go()
+            if self._round:
+                self._loop.call_soon(self._run_round)
+        for (_, done), answer in zip(held, given, strict=True):
+            done(answer.replies)
+        self._loop.call_soon(self._follow_up, sequels, given)
 
-    async def _save(self, session: StoredSession, moment: Moment) -> None:
+    def _sequel(self, live: Live, answer: Answer) -> Sequel:
+        """Call it in turn."""
+        if answer.is_stale:
+            live.session = None
+        return live, answer.results, None if live.session is None else live.session.due(self._storage.snapshot_every)
+
+    def _follow_up(self, sequels: list[Sequel], uncounted: list[Answer]) -> None:
+        """What can wait until the senders have their replies."""
+        for live, results, moment in sequels:
+            if live.viewers:
+                live.publish(results)
+            if moment is not None and live.session is not None:
+                self._chores.start(self._save(live, live.session, moment))
+        for answer in uncounted:
+            self.telemetry.count(answer.replies)
+
+    async def _save(self, live: Live, session: StoredSession, moment: Moment) -> None:
         with self._chores.logging_faults("snapshot_failed", session=session.id):
-            if is_light(session) and self.store.is_quick:  # on a worker, it would send other frames there too
+            if live.is_bounded and self.store.is_quick:  # on a worker, it would send other frames there too
                 session.save(moment)
             else:
                 await self.workers.run(session.save, moment)

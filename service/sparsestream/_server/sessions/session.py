@@ -22,6 +22,7 @@ from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import RESEND_WINDOW, to_message
+from sparsestream._wire.usual import NESTING, usual_frame
 
 _BATCH_SECONDS = 0.003  # the longest that a reply waits for the frames behind it
 
@@ -58,14 +59,34 @@ class Answered(NamedTuple):
     """None if the frame was skipped."""
 
 
-class Outcome(NamedTuple):
-    """What came of a message. Nothing of it counts until it has been journalled."""
+class Order(NamedTuple):
+    """Messages of one sender that wait for their replies."""
 
+    session_id: str
+    batch: Sequence[Incoming]
+    encoding: codec.Encoding
+    behind: Incoming | None = None
+    """The message that waits after a lone frame, if that frame may be skipped for it."""
+
+
+class Refused(NamedTuple):
+    error: SparseStreamError
+    seq: int | None
+    """As the message had it."""
+
+
+class Considered(NamedTuple):
     incoming: Incoming
-    decoded: object
-    answer: Answered | SparseStreamError
+    answer: Answered | Refused
     taken: Frame | None = None
     """The frame, if it is new."""
+
+
+class Draft(NamedTuple):
+    """What came of some messages. Nothing of it counts until it has been journalled."""
+
+    state: "SessionState"
+    considered: list[Considered]
 
 
 class SessionState(NamedTuple):
@@ -84,57 +105,69 @@ class SessionState(NamedTuple):
     def seq_of(self, frame: Frame) -> int:
         return self.next_seq if frame.seq is None else frame.seq
 
-    def after(self, frame: Frame, progress: engine.Progress, estimate: Estimate | None) -> "SessionState":
+    def after(self, seq: int, frame: Frame, progress: engine.Progress, estimate: Estimate | None) -> "SessionState":
         """With no `estimate`, the frame was skipped."""
         measured = frame if frame.matrix is None else digest(frame)  # a matrix may be large
-        return SessionState(
-            taken=self.taken + 1,
-            progress=progress,
-            answered=(*self.answered, Answered(self.seq_of(frame), measured, estimate))[-RESEND_WINDOW:],
-            latest=self.latest if estimate is None else Result(estimate, frame.truth),
-        )
+        answered = *self.answered[1 - RESEND_WINDOW :], Answered(seq, measured, estimate)
+        latest = self.latest if estimate is None else Result(estimate, frame.truth)
+        return SessionState(self.taken + 1, progress, answered, latest)
 
 
 class Session:
-    """Its owner runs one `answer` at a time."""
+    """Its owner has one draft of it at a time."""
 
     def __init__(self, session_id: str, setup: Setup, created: float, memory: Allotment) -> None:
         self.id = session_id
         self.setup = setup
         self.created = created
         self._memory = memory
-        self._largest_frame = 0
+        self._largest_frame = -1
         self.state = SessionState()
         self.history = History()
         self.effort = math.inf, math.inf
         """The processor's seconds for a frame, in the last two batches. A clock would count waits for the GIL too."""
 
-    def answer(
-        self, batch: Sequence[Incoming], encoding: codec.Encoding, behind: Incoming | None = None
-    ) -> tuple[list[Reply], list[Result]]:
-        """The replies to the first message, and to as many more as can be filtered in a moment. Also the new estimates.
+    def consider(self, order: Order) -> Draft:
+        """The first message, and as many more as can be filtered in a moment. A refusal ends them.
 
-        Those frames are journalled together, and a refusal ends them. A frame that the message `behind` it supersedes
-        takes its seq, unfiltered.
+        A frame that the message `behind` it supersedes takes its seq, unfiltered.
         """
-        state = self.state
-        outcomes = []
-        deadline = time.perf_counter() + _BATCH_SECONDS
+        state, considered, deadline = self.state, [], time.perf_counter() + _BATCH_SECONDS
         spent = time.thread_time()
-        with Allotment(self._memory.budget) as lists:
-            for incoming in batch:
-                state, outcome = self._consider(state, incoming, behind, lists)
-                outcomes.append(outcome)
-                if isinstance(outcome.answer, SparseStreamError) or time.perf_counter() > deadline:
-                    break
-            if outcomes[0].taken is not None:
-                self.effort = self.effort[1], (time.thread_time() - spent) / len(outcomes)
-            try:
-                results = self._commit(state, outcomes)
-            except SparseStreamError as error:
-                outcomes = [each._replace(answer=error) for each in outcomes]
-                results = []
-            return [self._reply(each, encoding) for each in outcomes], results
+        for incoming in order.batch:
+            state, each = self._consider(state, incoming, order.behind)
+            considered.append(each)
+            if type(each.answer) is Refused or time.perf_counter() > deadline:
+                break
+        if considered[0].taken is not None:
+            self.effort = self.effort[1], (time.thread_time() - spent) / len(considered)
+        return Draft(state, considered)
+
+    def commit(self, draft: Draft, encoding: codec.Encoding, journal_ms: float) -> tuple[list[Reply], list[Result]]:
+        """Once its frames are journalled, at that cost for each. Gives the replies, and the new estimates."""
+        self.state, replies, results = draft.state, [], []
+        now, when = time.perf_counter(), time.time()
+        for incoming, answer, frame in draft.considered:
+            if isinstance(answer, Refused):
+                replies.append(refusal(*answer, draft.state.next_seq, encoding))
+            elif (estimate := answer.estimate) is None:
+                replies.append(Reply(codec.encode({"type": "skipped", "seq": answer.seq}, encoding)))
+            elif frame is None:
+                replies.append(Reply(codec.encode(to_message(estimate, self.setup.outputs), encoding)))
+            else:
+                latency = estimate.latency_ms
+                latency["total"], latency["journal"] = 1e3 * (now - incoming.arrived), journal_ms
+                self.history.record(estimate, when)
+                results.append(Result(estimate, frame.truth))
+                data = codec.encode(to_message(estimate, self.setup.outputs), encoding)
+                codes = [each["code"] for each in estimate.warnings] if estimate.warnings else ()
+                replies.append(Reply(data, None, self.setup.filter.name, latency, codes))
+        return replies, results
+
+    def refuse(self, draft: Draft, encoding: codec.Encoding, error: SparseStreamError) -> list[Reply]:
+        """If its frames could not be journalled."""
+        seqs = (answer.seq if frame is None else frame.seq for _, answer, frame in draft.considered)
+        return [refusal(error, seq, self.state.next_seq, encoding) for seq in seqs]
 
     def newest(self, with_std: bool) -> Result:
         """`with_std` adds one that the session's outputs leave out, if the filter can tell."""
@@ -168,78 +201,53 @@ class Session:
             "warnings": [] if self.state.latest is None else self.state.latest.estimate.warnings,
         }
 
-    def _journal(self, frames: Sequence[tuple[Incoming, Estimate | None]]) -> None:
-        """Called before frames count. If it raises, they change nothing."""
-
-    def _decode(self, incoming: Incoming, lists: Allotment) -> Any:
-        return codec.decode(incoming.data, incoming.encoding, "bad_frame", self.setup.limits, lists.grow)
+    def _read(self, incoming: Incoming) -> Frame | Refused:
+        data, encoding, _ = incoming
+        limits, decoded = self.setup.limits, None
+        if limits.max_nesting >= NESTING and (frame := usual_frame(data, encoding)):
+            return frame
+        try:
+            with Allotment(self._memory.budget) as lists:
+                decoded = codec.decode(data, encoding, "bad_frame", limits, lists.grow)
+                return Frame.parse(decoded, "bad_frame")
+        except SparseStreamError as error:
+            return Refused(error, seq_in(decoded))
 
     def _consider(
-        self, state: SessionState, incoming: Incoming, behind: Incoming | None, lists: Allotment
-    ) -> tuple[SessionState, Outcome]:
+        self, state: SessionState, incoming: Incoming, behind: Incoming | None
+    ) -> tuple[SessionState, Considered]:
         began = time.perf_counter()
-        decoded = None
+        if isinstance(frame := self._read(incoming), Refused):
+            return state, Considered(incoming, frame)
         try:
-            decoded = self._decode(incoming, lists)
-            frame = Frame.parse(decoded, "bad_frame")
-            if frame.seq is not None and frame.seq < state.next_seq:
-                return state, Outcome(incoming, decoded, _resent(state, frame.seq, frame))
+            if (seq := frame.seq) is None:
+                seq = state.next_seq
+            elif seq < state.next_seq:
+                return state, Considered(incoming, _resent(state, seq, frame))
             self._admit(frame)
             if behind is not None and self._supersedes(behind, frame):
                 engine.check(self.setup, state.progress, frame)
-                state = state.after(frame, state.progress, None)
+                state = state.after(seq, frame, state.progress, None)
             else:
-                progress, estimate = engine.advance(self.setup, state.progress, frame, state.seq_of(frame))
+                progress, estimate = engine.advance(self.setup, state.progress, frame, seq)
                 estimate.latency_ms["queue"] = 1e3 * (began - incoming.arrived)
-                state = state.after(frame, progress, estimate)
+                state = state.after(seq, frame, progress, estimate)
         except SparseStreamError as error:
-            return state, Outcome(incoming, decoded, error)
-        return state, Outcome(incoming, decoded, state.answered[-1], frame)
-
-    def _commit(self, state: SessionState, outcomes: list[Outcome]) -> list[Result]:
-        taken = [
-            (incoming, answer.estimate, frame.truth)
-            for incoming, _, answer, frame in outcomes
-            if frame is not None and isinstance(answer, Answered)
-        ]
-        if not taken:
-            return []
-        filtered = time.perf_counter()
-        self._journal([(incoming, estimate) for incoming, estimate, _ in taken])
-        now = time.perf_counter()
-        results = []
-        for incoming, estimate, truth in taken:
-            if estimate is not None:
-                estimate.latency_ms["total"] = 1e3 * (now - incoming.arrived)
-                estimate.latency_ms["journal"] = 1e3 * (now - filtered) / len(taken)
-                self.history.record(estimate, time.time())
-                results.append(Result(estimate, truth))
-        self.state = state
-        return results
-
-    def _reply(self, outcome: Outcome, encoding: codec.Encoding) -> Reply:
-        if isinstance(outcome.answer, SparseStreamError):
-            return refusal(outcome.answer, outcome.decoded, self.state.next_seq, encoding)
-        seq, _, estimate = outcome.answer
-        if estimate is None:
-            return Reply(codec.encode({"type": "skipped", "seq": seq}, encoding))
-        data = codec.encode(to_message(estimate, self.setup.outputs), encoding)
-        if outcome.taken is None:
-            return Reply(data)
-        codes = [each["code"] for each in estimate.warnings]
-        return Reply(data, None, self.setup.filter.name, estimate.latency_ms, codes)
+            return state, Considered(incoming, Refused(error, frame.seq))
+        return state, Considered(incoming, state.answered[-1], frame)
 
     def _admit(self, frame: Frame) -> None:
-        self.setup.admit(frame)
-        if frame.y.size > self._largest_frame:
+        if frame.y.size > self._largest_frame:  # which was within the limits
+            self.setup.admit(frame)
             self._memory.resize(max(self._memory.size, self.setup.memory(frame.y.size) + history.BYTES))
             self._largest_frame = frame.y.size
 
     def _supersedes(self, behind: Incoming, frame: Frame) -> bool:
         """Only a good frame with a later seq does, or the newest would go unfiltered."""
+        if isinstance(later := self._read(behind), Refused):
+            return False
         try:
-            with Allotment(self._memory.budget) as lists:
-                self.setup.admit(later := Frame.parse(self._decode(behind, lists), "bad_frame"))
+            self.setup.admit(later)
             engine.check(self.setup, self.state.progress, later)
             Clock(frame.time).check(later.time)
         except SparseStreamError:
@@ -258,11 +266,15 @@ def _resent(state: SessionState, seq: int, frame: Frame) -> Answered:
     return answered
 
 
-def refusal(error: SparseStreamError, message: object, next_seq: int | None, encoding: codec.Encoding) -> Reply:
-    """The reply to a frame that was not taken. `message` is that frame, if it could be decoded."""
+def seq_in(message: object) -> int | None:
+    """Of a decoded message that may be no frame at all."""
     seq = message.get("seq") if isinstance(message, dict) else None
-    known = type(seq) is int and 0 <= seq <= 2**62
-    body = {"type": "error", "seq": seq if known else next_seq, "next_seq": next_seq, **error.body}
+    return seq if type(seq) is int and 0 <= seq <= 2**62 else None
+
+
+def refusal(error: SparseStreamError, seq: int | None, next_seq: int | None, encoding: codec.Encoding) -> Reply:
+    """The reply to a frame that was not taken."""
+    body = {"type": "error", "seq": next_seq if seq is None else seq, "next_seq": next_seq, **error.body}
     return Reply(codec.encode(body, encoding), error.code)
 
 

@@ -7,7 +7,6 @@ import contextlib
 import logging
 import threading
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -21,11 +20,11 @@ from sparsestream._server.log import log
 from sparsestream._server.sessions.history import BYTES, CAPACITY
 from sparsestream._server.sessions.listing import seal_listing
 from sparsestream._server.sessions.memory import Allotment
-from sparsestream._server.sessions.session import Incoming, Session, SessionState
+from sparsestream._server.sessions.session import Answered, Draft, Session, SessionState
 from sparsestream._server.sessions.snapshot import from_snapshot, to_snapshot
 from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.seal import DamagedError, seal, unseal
-from sparsestream._server.store.store import FencedError, Kind, Lease, Store
+from sparsestream._server.store.store import Kind, Lease, Store
 from sparsestream._tracker import engine
 from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
 from sparsestream._wire import codec
@@ -61,8 +60,6 @@ class StoredSession(Session):
         self._since = 0
         self._work_ms = 0.0
         self._journalled = 0
-        self.is_stale = False
-        """Whether the store may know more than this copy, as when another owner has claimed it."""
 
     @classmethod
     def create(
@@ -162,19 +159,19 @@ class StoredSession(Session):
         """Writes its entry in lists, and that it was in use at that time."""
         self._store.describe(self._lease, seal_listing(self), when, release)
 
-    def _journal(self, frames: Sequence[tuple[Incoming, Estimate | None]]) -> None:
-        now = time.time()
-        entries = [
-            seal([data, encoding, now, estimate and estimate.latency_ms]) for (data, encoding, _), estimate in frames
-        ]
-        try:
+    def entries(self, draft: Draft) -> list[bytes]:
+        """For the journal: one for each new frame."""
+        now, entries = time.time(), []
+        for (data, encoding, _), answer, frame in draft.considered:
+            if frame is not None and isinstance(answer, Answered):
+                entries.append(entry := seal((data, encoding, now, answer.estimate and answer.estimate.latency_ms)))
+                self._count(entry, answer.estimate)
+        return entries
+
+    def journal(self, entries: list[bytes]) -> None:
+        """If it raises, they change nothing."""
+        if entries:
             self._store.put_all(self._lease, Kind.FRAME, self.state.taken, entries)
-        except SparseStreamError as error:
-            # A write that seemed to fail may have landed. The next frame would overwrite only the first of these.
-            self.is_stale = isinstance(error, FencedError) or len(entries) > 1
-            raise
-        for entry, (_, estimate) in zip(entries, frames, strict=True):
-            self._count(entry, estimate)
 
     def _count(self, entry: bytes, estimate: Estimate | None) -> None:
         self._since += 1
@@ -215,15 +212,16 @@ class StoredSession(Session):
         estimate = None
         try:
             frame = Frame.parse(codec.decode(data, encoding), "bad_frame")
+            seq = self.state.seq_of(frame)
             if latency_ms:  # or it was skipped
-                progress, estimate = engine.advance(self.setup, progress, frame, self.state.seq_of(frame))
+                progress, estimate = engine.advance(self.setup, progress, frame, seq)
         except SparseStreamError as error:
             raise DamagedError(f"a journalled frame is now refused ({error})") from None
         self._count(entry, estimate)
         if estimate is not None:
             estimate.latency_ms.update(latency_ms, total=latency_ms["queue"] + latency_ms["compute"])
             self.history.record(estimate, when)
-        self.state = self.state.after(frame, progress, estimate)
+        self.state = self.state.after(seq, frame, progress, estimate)
 
 
 def _origin(store: Store, session_id: str) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from sparsestream._wire.estimates import to_message
 _LEAST_BACKLOG = 8
 _MOST_BACKLOG = 64  # for a small signal, whose estimates come in bursts
 _BACKLOG_NUMBERS = 2**16
+_SMALL = 2**11  # entries of an estimate that is encoded sooner than a worker would wake
 
 
 class WatchOptions(NamedTuple):
@@ -34,12 +35,17 @@ class Shown:
 
     def __init__(self, result: Result) -> None:
         self._result = result
-        self._encodings: dict[tuple[object, ...], asyncio.Task[bytes]] = {}
+        self._encodings: dict[tuple[object, ...], asyncio.Future[bytes]] = {}
 
     async def encoded(self, options: WatchOptions, available: Collection[str], workers: Workers) -> bytes:
-        if (key := (options.encoding, options.outputs)) not in self._encodings:
-            self._encodings[key] = asyncio.create_task(workers.run(options.encode, self._result, available))
-        return await asyncio.shield(self._encodings[key])
+        if (encoding := self._encodings.get(key := (options.encoding, options.outputs))) is None:
+            if self._result.estimate.x.size <= _SMALL:
+                encoding = asyncio.Future[bytes]()
+                encoding.set_result(options.encode(self._result, available))
+            else:
+                encoding = asyncio.create_task(workers.run(options.encode, self._result, available))
+            self._encodings[key] = encoding
+        return await asyncio.shield(encoding)
 
 
 class Viewer:

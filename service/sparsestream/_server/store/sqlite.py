@@ -72,6 +72,17 @@ class SqliteStore(Store):
         self._lock.release()
         return True
 
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._lock:
+            self._change("BEGIN IMMEDIATE")
+            try:
+                yield
+                self._change("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self._change("ROLLBACK")
+
     def delete(self, session_id: str) -> None:
         """Delete a session. The flusher later purges its bytes from the files; on a full disk, that is done at once."""
         try:
@@ -106,6 +117,13 @@ class SqliteStore(Store):
         except _FAULTS as error:
             raise self._fault(error) from None
 
+    def _select_long(self, sql: str, *values: Any) -> list[Any]:
+        try:
+            with self._lock if self._flushing is self._db else self._checkpoint_lock:
+                return self._flushing.execute(sql, values).fetchall()
+        except _FAULTS as error:
+            raise self._fault(error) from None
+
     def _change(self, sql: str, *values: Any) -> int:
         try:
             with self._lock:
@@ -128,7 +146,7 @@ class SqliteStore(Store):
         return connection
 
     def _disconnect(self, connection: apsw.Connection) -> None:
-        with self._lock:
+        with self._lock, self._checkpoint_lock:
             connection.close()
 
     def _lock_folder(self, folder: Path) -> None:

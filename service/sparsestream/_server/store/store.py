@@ -1,6 +1,7 @@
 """The store's two tables, in the SQL that SQLite and PostgreSQL share.
 
-Each statement is its own transaction, and they come in such an order that a crash between any two loses nothing.
+Outside a `transaction`, each statement is its own. They come in such an order that a crash between any two loses
+nothing.
 """
 
 import contextlib
@@ -74,6 +75,14 @@ class Store(ABC):
     def is_quick(self) -> bool:
         """Whether a small write would now wait for no disk, network or other call."""
         return False
+
+    def transaction(self) -> contextlib.AbstractContextManager[None]:
+        """Makes this thread's writes one, in a store that `is_quick`. If it fails, they may be made again."""
+        return contextlib.nullcontext()
+
+    def _select_long(self, sql: str, *values: Any) -> list[Any]:
+        """Overridden where a long read would hold up the writes."""
+        return self._select(sql, *values)
 
     @abstractmethod
     def _select(self, sql: str, *values: Any) -> list[Any]: ...
@@ -161,7 +170,7 @@ class Store(ABC):
             WHERE session = ? AND kind = ? AND place BETWEEN ? AND ? ORDER BY place, part"""
         found = {}
         for place, group in itertools.groupby(
-            self._select(sql, session_id, int(kind), first, last), lambda row: row[0]
+            self._select_long(sql, session_id, int(kind), first, last), lambda row: row[0]
         ):
             rows = list(group)
             if rows[0][1] == 0:

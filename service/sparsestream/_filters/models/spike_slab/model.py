@@ -9,15 +9,22 @@ frames need it only on the coefficients that are on.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.confusion import Confusion, confusion_of
 from sparsestream._filters.models.spike_slab.discovery import FAINTEST, discover
+from sparsestream._filters.models.spike_slab.kernels import (
+    BORN,
+    LEAST_DEATH_RATE,
+    NEGLIGIBLE,
+    mixture,
+    summary,
+    turnover,
+)
 from sparsestream._filters.models.spike_slab.step_sizes import StepSizes
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import Matrix
@@ -27,18 +34,16 @@ from sparsestream._solvers.ep import Propagation
 from sparsestream._solvers.linalg import energy, log_binomial, log_weight
 from sparsestream._solvers.mixture import Fit, Mixture
 
-OFF, STAYS, BORN, LEAPS = range(4)
-
 # Set on simulated streams.
 _LEAST_BIRTHS = 0.05  # in a frame
-_LEAST_DEATH_RATE = 1e-3
-_LEAP_SHARE = 0.02  # of births, which may be of any size
 _LEAP_RATE = 1e-4  # for a coefficient that is on
 _UNSEEN = 1.15  # births and deaths for each one seen, as some are too small to see when they happen
 _SLOWEST_RATE = 0.1  # at which those are learnt
 _SWEEPS = 12  # of a refit. Each factors an M×M covariance
 _SETTLING = 16  # frames, after which one in four is enough to keep the step sizes up to date
-_NEGLIGIBLE = 1e-3  # probability
+
+Seen: TypeAlias = tuple[Array, Array, Array, float, float, float, Array, Array]
+"""What `turnover` gives, and then the cavities' means and variances."""
 
 
 class State(NamedTuple):
@@ -107,7 +112,7 @@ class SpikeSlab(MatrixModel[State]):
         fit = fit_active_set(self._prior(state, state.births, readings, noise), readings.a, readings.y, noise)
         if fit.log_evidence == -math.inf:
             return Account.of_fit(state, fit.residual, fit.freedom, noise, fit.log_evidence)
-        return self._account(state, fit, readings, noise, state.frames < _SETTLING or state.frames % 4 == 0)
+        return self._account(state, fit, readings, noise, is_refit=False)
 
     def refit(self, state: State, readings: Readings, noise: float) -> Account:
         """Fits every coefficient, and learns this frame's number of births as it goes."""
@@ -119,7 +124,7 @@ class SpikeSlab(MatrixModel[State]):
             if settled:
                 break
             prior = self._prior(state, (state.births + float(fit.weight[BORN:].sum())) / 2, readings, noise)
-        return self._account(state, fit.of_view(0), readings, noise, True)
+        return self._account(state, fit.of_view(0), readings, noise, is_refit=True)
 
     def evidence_alone(self, state: State, readings: Readings, noise: float) -> float:
         """Of the support that it holds, as a search of one frame may not find that again."""
@@ -132,13 +137,13 @@ class SpikeSlab(MatrixModel[State]):
         return -log_weight(y.dtype) * fit.cost - log_binomial(len(state.mean), int(named))
 
     def belief(self, state: State) -> Belief:
-        mean, variance = _summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
+        mean, variance = summary(state.inclusion, state.mean, state.variance, state.steps.variance, state.drift)
         if state.confusion is not None:
             mean, variance = mean + state.confusion.shift, variance + state.confusion.variance
         return Belief(mean, (state.inclusion > 0.5).nonzero()[0], variance)
 
     def mean(self, state: State) -> Array:
-        return np.asarray(state.inclusion * state.mean)
+        return np.asarray(state.inclusion * state.mean * (state.inclusion > NEGLIGIBLE))
 
     def variances(self, state: State, unit: Array) -> tuple[Array, Array]:
         return state.steps.variance, state.amplitude * unit
@@ -146,136 +151,47 @@ class SpikeSlab(MatrixModel[State]):
     def learnt(self, state: State) -> dict[str, Any]:
         return {"support_size": float(state.inclusion.sum()), "births": state.births, "death_rate": state.death_rate}
 
-    def _prior(self, state: State, births: float, readings: Readings, noise: float) -> Mixture:
-        frames = max(state.drift, 1.0)
+    def rates(self, state: State, drift: float, births: float, noise: float) -> tuple[float, ...]:
+        """The last arguments of `mixture`, after so many steps of `drift`."""
+        frames = max(drift, 1.0)
         amplitude = max(state.amplitude, FAINTEST * noise)  # births too small to see could teach of no larger ones
-        return Mixture(
-            *_mixture(
-                state.inclusion,
-                state.mean,
-                state.variance + state.drift * state.steps.variance,
-                self.problem.stated.initial,
-                readings.unit,
-                amplitude,
-                max(energy(readings.y), amplitude),
-                min(frames * births / len(state.inclusion), 0.5),
-                frames * state.death_rate,
-                0.0 if self.problem.has_stated_steps else _LEAP_RATE,
-                self.problem.sign,
-            )
-        )
+        birth, leap = min(frames * births / len(state.mean), 0.5), 0.0 if self.problem.has_stated_steps else _LEAP_RATE
+        return amplitude, birth, frames * state.death_rate, leap, self.problem.sign
 
-    def _account(self, state: State, fit: Fit, readings: Readings, noise: float, learns_steps: bool) -> Account:
-        a, unit, steps = readings.a, readings.unit, state.steps
-        inclusion, mean, variance, births, birth_energy, deaths = _turnover(
-            state.inclusion, fit.weight, fit.mean, fit.variance, unit
-        )
-        if learns_steps and state.drift and not self.problem.has_stated_steps:
-            moved, blur = fit.cavity_mean - state.mean, state.variance + fit.cavity_variance
-            steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, state.drift, unit)
-        confusion = None
-        if self.problem.transition.is_identity and (a.has_like_columns or not state.frames or state.confusion):
-            confusion = confusion_of(a, mean * (inclusion > 0.5), noise)
+    def posterior(
+        self, state: State, drift: float, seen: Seen, unit: Array, noise: float, is_refit: bool = False
+    ) -> State:
+        """With the rates and sizes that this frame teaches, and no `confusion`."""
+        inclusion, mean, variance, births, birth_energy, deaths, cavity_mean, cavity_variance = seen
+        steps, frames = state.steps, state.frames
+        if (is_refit or frames < _SETTLING or frames % 4 == 0) and drift and not self.problem.has_stated_steps:
+            moved, blur = cavity_mean - state.mean, state.variance + cavity_variance
+            steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, drift, unit)
         amplitude, birth_rate, death_rate = max(state.amplitude, FAINTEST * noise), state.births, state.death_rate
-        if state.frames:  # the first frame's coefficients were there before it
-            rate, counted = max(1 / state.frames, _SLOWEST_RATE), _UNSEEN / max(state.drift, 1.0)
+        if frames:  # the first frame's coefficients were there before it
+            rate, counted = max(1 / frames, _SLOWEST_RATE), _UNSEEN / max(drift, 1.0)
             size = (birth_energy + 0.1 * amplitude) / (births + 0.1)
             amplitude *= (size / amplitude) ** min(2 * rate * births, 0.7)
             birth_rate += rate * (max(counted * births, _LEAST_BIRTHS) - birth_rate)
-            death_rate += rate * (max(counted * deaths, _LEAST_DEATH_RATE) - death_rate)
-        posterior = State(
-            inclusion,
-            mean,
-            variance,
-            steps,
-            amplitude,
-            confusion,
-            0.0,
-            birth_rate,
-            death_rate,
-            state.frames + 1,
-            state.given,
+            death_rate += rate * (max(counted * deaths, LEAST_DEATH_RATE) - death_rate)
+        rates = birth_rate, death_rate
+        return State(inclusion, mean, variance, steps, amplitude, None, 0.0, *rates, frames + 1, state.given)
+
+    def _prior(self, state: State, births: float, readings: Readings, noise: float) -> Mixture:
+        variance, initial = state.variance + state.drift * state.steps.variance, self.problem.stated.initial
+        rates = self.rates(state, state.drift, births, noise)
+        return Mixture(
+            *mixture(state.inclusion, state.mean, variance, initial, readings.unit, energy(readings.y), *rates)
         )
-        return Account.of_fit(posterior, fit.residual, fit.freedom, noise, fit.log_evidence)
 
-
-@kernel
-def _if_on(off: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """From a coefficient's moments to the probability that it is on, and its moments if it is."""
-    on, on_mean, on_variance = np.empty_like(off), np.empty_like(mean), np.empty_like(variance)
-    for i in range(len(off)):
-        on[i] = max(1 - off[i], 1e-12)
-        on_mean[i] = mean[i] * (1 / on[i])
-        on_variance[i] = max(variance[i] / on[i] - off[i] * abs2(on_mean[i]), 0.0)
-    return on, on_mean, on_variance
-
-
-@kernel
-def _mixture(
-    on: Array,
-    mean: Array,
-    variance: Array,
-    stated: Array,
-    unit: Array,
-    amplitude: float,
-    widest: float,
-    birth: float,
-    death: float,
-    leap: float,
-    sign: float,
-) -> tuple[Array, Array, Array]:
-    """The coefficients' prior. With a `sign`, births are half-normal."""
-    n = len(on)
-    weight, centre, spread = np.empty((4, n)), np.zeros((4, 1, n), mean.dtype), np.zeros((4, 1, n))
-    frail = np.empty(n)  # the coefficients that die are mostly those near zero
-    count = at_risk = 0.0
-    for i in range(n):
-        frail[i] = 1
-        if on[i] > _NEGLIGIBLE:
-            frail[i] = np.exp(-min(abs2(mean[i]) / (3 * variance[i] + 1e-30 * widest * unit[i]), 50.0))
-        count += on[i]
-        at_risk += on[i] * frail[i]
-    hazard = death * count / (at_risk + 0.5)
-    for i in range(n):
-        dies = min(hazard * frail[i] + _LEAST_DEATH_RATE / 2, 0.6)
-        born = (1 - on[i]) * birth
-        weight[OFF, i] = (1 - on[i]) * (1 - birth) + on[i] * dies
-        weight[STAYS, i] = on[i] * (1 - dies) * (1 - leap)
-        weight[BORN, i] = born * (1 - _LEAP_SHARE)
-        weight[LEAPS, i] = born * _LEAP_SHARE + on[i] * (1 - dies) * leap
-        centre[STAYS, 0, i] = mean[i]
-        spread[STAYS, 0, i] = variance[i]
-        spread[LEAPS, 0, i] = widest * unit[i]
-        spread[BORN, 0, i] = amplitude * unit[i] if np.isnan(stated[i]) else stated[i]
-        if sign:
-            centre[BORN, 0, i] = sign * np.sqrt(2 / np.pi * spread[BORN, 0, i])
-            spread[BORN, 0, i] *= 1 - 2 / np.pi
-    return weight, centre, spread
-
-
-@kernel
-def _turnover(
-    was: Array, weight: Array, mean: Array, variance: Array, unit: Array
-) -> tuple[Array, Array, Array, float, float, float]:
-    """`_if_on`, and then the number of births, their energy, and the share that died."""
-    n = len(was)
-    on, mean, variance = _if_on(weight[OFF], mean, variance)
-    births = birth_energy = deaths = count = 0.0
-    for i in range(n):
-        born = max(on[i] - weight[STAYS, i], 0.0)
-        births += born
-        birth_energy += born * (abs2(mean[i]) + variance[i]) / unit[i]
-        deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
-        count += was[i]
-    return on, mean, variance, births, birth_energy, deaths / (count + 1)
-
-
-@kernel
-def _summary(on: Array, mean: Array, variance: Array, step: Array, drift: float) -> tuple[Array, Array]:
-    """A coefficient that is all but off is exactly 0, or one in small units would drown the others."""
-    shown = np.empty_like(mean)
-    spread = np.empty_like(variance)
-    for i in range(len(on)):
-        shown[i] = on[i] * mean[i] * (on[i] > _NEGLIGIBLE)
-        spread[i] = on[i] * (variance[i] + drift * step[i] + (1 - on[i]) * abs2(mean[i]))
-    return shown, spread
+    def _account(self, state: State, fit: Fit, readings: Readings, noise: float, is_refit: bool) -> Account:
+        a, unit = readings.a, readings.unit
+        seen = (
+            *turnover(state.inclusion, fit.weight, fit.mean, fit.variance, unit),
+            fit.cavity_mean,
+            fit.cavity_variance,
+        )
+        new = self.posterior(state, state.drift, seen, unit, noise, is_refit)
+        if self.problem.transition.is_identity and (a.has_like_columns or not state.frames or state.confusion):
+            new = new._replace(confusion=confusion_of(a, new.mean * (new.inclusion > 0.5), noise))
+        return Account.of_fit(new, fit.residual, fit.freedom, noise, fit.log_evidence)

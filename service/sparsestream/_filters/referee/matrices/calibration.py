@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from sparsestream._filters.belief import Belief, widened
-from sparsestream._filters.referee.matrices.turn import Turn
+from sparsestream._filters.referee.matrices.noise import Misfit, Noise
 from sparsestream._model.arrays import Array
 
 _FASTEST = 0.2  # the share of the sums that a frame renews
@@ -31,18 +31,21 @@ class Calibration(NamedTuple):
     proven_noise: float = 0.0
     """The noise when that last showed a signal, or as it was stated."""
 
-    def after(self, turn: Turn, noise: float, lead: float) -> "Calibration":
-        """`noise` is the leader's, and `lead` is this frame's evidence over that of white noise."""
-        kept, freedom = 1 - min(_FASTEST, len(turn.residual) / _SPAN), turn.misfit.freedom
-        misfit = min(turn.misfit.energy / turn.noise.variance, _HEAVIEST * freedom)
+    def after(self, count: int, seen: Misfit, assumed: Noise, echo: float, noise: float, lead: float) -> "Calibration":
+        """For the leader's turn at `count` readings. `noise` is as it has now learnt it.
+
+        `lead` is this frame's evidence over that of white noise.
+        """
+        kept, freedom = 1 - min(_FASTEST, count / _SPAN), seen.freedom
+        misfit = min(seen.energy / assumed.variance, _HEAVIEST * freedom)
         lead = max(kept * self.lead + lead, 0)
         return Calibration(
             misfit=kept * self.misfit + misfit,
             freedom=kept * self.freedom + freedom,
             surprise=(misfit + CHANCE) / (freedom + CHANCE),
-            echo=kept * self.echo + (1 - kept) * turn.echo,
+            echo=kept * self.echo + (1 - kept) * echo,
             lead=lead,
-            proven_noise=noise if lead > _FOUND or turn.noise.freedom == math.inf else self.proven_noise,
+            proven_noise=noise if lead > _FOUND or assumed.freedom == math.inf else self.proven_noise,
         )
 
     def is_noise(self, noise: float) -> bool:

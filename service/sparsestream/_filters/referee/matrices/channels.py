@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from sparsestream._compiled import abs2, kernel
 from sparsestream._filters.referee.matrices.overflow import wild_readings
@@ -17,7 +16,6 @@ _MEMORY = 0.98  # of a channel's own residuals
 _QUIETEST = 0.1  # of the median channel's variance
 _HEAVIEST = 20.0  # the most that one squared residual counts for, over its variance
 _FEWEST = 8  # channels, and readings of each, from which levels are told
-_CLIFF = 1e-3, 1e-6  # of a row's norm. Rows that add less than the second, when all others add the first, are dependent
 _COPIED = 1e-3  # of the readings' size: how closely those of dependent rows follow, if they were worked out too
 
 _ones, _places = functools.lru_cache(maxsize=8)(np.ones), functools.lru_cache(maxsize=8)(np.arange)
@@ -47,12 +45,14 @@ class Channels(NamedTuple):
         return (a, y, rows, weights) if kept is None else (a.only(kept), y[kept], rows[kept], weights[kept])
 
     def after(self, rows: Array, residual: Array, variance: Array, set_aside: Array) -> "Channels":
-        """New weights cost a new matrix, so they are rare."""
         if len(set_aside):
             rows, wild = np.r_[rows, set_aside], np.ones(len(set_aside))
             residual, variance = np.r_[residual, _HEAVIEST * wild], np.r_[variance, wild]
         levels = _ones(0) if self.weights is None else self.weights**-2
-        counts, squares = _summed(self.counts, self.energy, levels, rows, residual, variance)
+        return self.with_sums(*summed(self.counts, self.energy, levels, rows, residual, variance))
+
+    def with_sums(self, counts: Array, squares: Array) -> "Channels":
+        """New weights cost a new matrix, so they are rare."""
         is_due = self.frames % (8 if self.frames < 64 else 32) == 7
         return Channels(counts, squares, _evening(counts, squares) if is_due else self.weights, self.frames + 1)
 
@@ -76,7 +76,7 @@ def _evening(counts: Array, squares: Array) -> Array | None:
 
 
 @kernel
-def _summed(
+def summed(
     counts: Array, squares: Array, levels: Array, rows: Array, residual: Array, variance: Array
 ) -> tuple[Array, Array]:
     size = len(counts)
@@ -99,23 +99,8 @@ def _original_rows(a: Matrix, y: Array) -> Array | None:
     A repeated, interpolated or zero row adds no noise of its own. A model that fitted all the other readings exactly
     would predict those exactly too, and so seem to prove that there is no noise at all.
     """
-    dependence = a.derived("dependence", lambda: _dependence(a.matrix))
-    if dependence is None:
+    if (dependence := a.dependence) is None:
         return None
     independent, dependent, mixing = dependence
     is_copied = np.abs(y[dependent] - mixing @ y[independent]) ** 2 <= _COPIED**2 * energy(y) / len(y)
     return np.sort(np.r_[independent, dependent[~is_copied]]) if is_copied.mean() > 0.5 else None
-
-
-def _dependence(matrix: Array) -> tuple[Array, Array, Array] | None:
-    """The independent rows, the dependent ones, and the matrix that makes the second of the first.
-
-    None too where the rows span the signal, and so must leave some dependent, or fade out by degrees, as a blur's do.
-    """
-    upper, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True, check_finite=False)
-    norms = np.linalg.norm(matrix, axis=1)[order[: min(matrix.shape)]]
-    added = np.abs(upper.diagonal()) / (norms + 1e-300)
-    rank = int(np.count_nonzero(added > _CLIFF[1]))
-    if rank in (0, len(added)) or added[:rank].min() < _CLIFF[0]:
-        return None
-    return order[:rank], order[rank:], scipy.linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:]).T

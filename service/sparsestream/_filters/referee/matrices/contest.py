@@ -7,11 +7,13 @@ did with theirs. Otherwise the `rota` says whose turn it is for a fresh start, o
 import math
 from typing import Any, NamedTuple
 
+from sparsestream._compiled import kernel
 from sparsestream._filters.models.base import MatrixModel, Readings
+from sparsestream._filters.referee.matrices.noise import Misfit
 from sparsestream._filters.referee.matrices.rival import Entry, Past, Rival, caught_up, opened, white_evidence
 from sparsestream._filters.referee.matrices.rota import Rota
 from sparsestream._model.arrays import Array
-from sparsestream._solvers.linalg import energy, log_weight
+from sparsestream._solvers.linalg import energy, log_weight, sum_of_squares
 
 # Evidence is in nats.
 OPENERS = 3  # models that start in one frame, which bounds its time. The last waits if the first convinces
@@ -21,7 +23,7 @@ _YOUNG = 0.5  # a newcomer with more youth has seen too little to oust one of it
 _SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
 _ONSET, _FEWEST = 4.0, 16  # or so many times the last frame's power, over at least so many readings
 CUT = 8.0  # by which a fresh start must then beat the past
-_APPRAISAL, _LONE_APPRAISAL = 4, 32  # frames between looks at the savings: of several rivals, and of one
+_APPRAISAL, LONE_APPRAISAL = 4, 32  # frames between looks at the savings: of several rivals, and of one
 _CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
 _CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 
@@ -64,8 +66,8 @@ class Contest(NamedTuple):
             rota = rota.after_shock()
 
         leader, turn = entries[0]
-        is_checked = turn.is_routine and turn.misfit.freedom > _CHECKED * len(readings.y)
-        is_convincing = self._is_convincing(leader)
+        is_checked = turn.is_routine and leaves_enough(turn.misfit, readings.y)
+        is_convincing = convinces(leader, readings.y)
         rota = rota.later(leader.saving, is_checked, is_convincing)
         while (place := rota.next) is not None and not self._suits(place, past):
             rota = rota.after_start(place, math.inf)
@@ -73,7 +75,7 @@ class Contest(NamedTuple):
             entries, behind = self._with_newcomer(entries, place, past)
             rota = rota.after_start(place, behind if is_checked or is_convincing else 0.0)
             rota = rota if entries[0].rival.place == leader.place else rota.after_fall(leader.place)
-        elif frames % (_APPRAISAL if len(entries) > 1 else _LONE_APPRAISAL) == 0:
+        elif frames % (_APPRAISAL if len(entries) > 1 else LONE_APPRAISAL) == 0:
             entries = self._appraised(entries)
         return Ranking(entries, past, rota)
 
@@ -84,7 +86,7 @@ class Contest(NamedTuple):
         if model.problem.has_stated_steps:
             return False
         if turn.is_routine:  # a model that takes large steps may be surprised by nothing
-            return len(y) >= _FEWEST and bool(past) and self.readings.power > _ONSET * past[-1].readings.power
+            return bool(past) and is_onset(y, past[-1].readings.y)
         missed = energy(y - model.expected(before.state, self.readings.a, self.readings.weights))
         return turn.is_surprise or turn.is_louder or missed > _SHOCK * energy(y)
 
@@ -99,10 +101,7 @@ class Contest(NamedTuple):
     def _is_plain(self, entries: list[Entry], first: int) -> bool:
         """Whether the `first` model leads and convinces. Under like columns, a wrong support would too."""
         leads = bool(entries) and entries[0].rival.place == first
-        return leads and self._is_convincing(entries[0].rival) and not self.readings.a.has_like_columns
-
-    def _is_convincing(self, rival: Rival) -> bool:
-        return rival.saving > _CONVINCING * log_weight(self.readings.y.dtype) * len(self.readings.y)
+        return leads and convinces(entries[0].rival, self.readings.y) and not self.readings.a.has_like_columns
 
     def _after_cut(self, entries: list[Entry]) -> list[Entry]:
         """The openers, if they explain the frame better with no past. Otherwise none."""
@@ -145,6 +144,19 @@ class Contest(NamedTuple):
 
     def _appraised(self, entries: list[Entry]) -> list[Entry]:
         return _ranked([each.appraised(self.models[each.rival.place], self.readings) for each in entries]) or entries
+
+
+def leaves_enough(misfit: Misfit, y: Array) -> bool:
+    return misfit.freedom > _CHECKED * len(y)
+
+
+def convinces(rival: Rival, y: Array) -> bool:
+    return rival.saving > _CONVINCING * log_weight(y.dtype) * len(y)
+
+
+@kernel
+def is_onset(y: Array, last: Array) -> bool:
+    return len(y) >= _FEWEST and sum_of_squares(y) / len(y) > _ONSET * sum_of_squares(last) / len(last)
 
 
 def _ranked(entries: list[Entry]) -> list[Entry]:

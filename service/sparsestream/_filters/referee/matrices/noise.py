@@ -23,7 +23,7 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, account: Account, noise: float) -> "Misfit":
-        return cls(*_sums(account.residual, account.variance, noise))
+        return cls(*misfit_sums(account.residual, account.variance, noise))
 
 
 class Noise(NamedTuple):
@@ -49,7 +49,7 @@ class Noise(NamedTuple):
 
 
 @kernel
-def _sums(residual: Array, variance: Array, noise: float) -> tuple[float, float, float]:
+def misfit_sums(residual: Array, variance: Array, noise: float) -> tuple[float, float, float]:
     """A fit's own residual is the left-out one, times the noise's share of that one's variance."""
     energy = worst = 0.0
     freedom = 1e-12

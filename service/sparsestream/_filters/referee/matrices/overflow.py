@@ -16,7 +16,7 @@ NO_ROWS = np.empty(0, np.intp)
 
 def wild_readings(a: Matrix, y: Array) -> tuple[Array, float]:
     """Their places, and the size that they are past."""
-    if not _has_a_peak(y):
+    if not has_a_peak(y):
         return NO_ROWS, np.inf
     size = np.abs(y)
     # Under a sparse matrix or a blur, one true coefficient may make only a few readings large.
@@ -37,7 +37,7 @@ def without_overflow(measurement: Measurement, last_mean: Callable[[], Array]) -
 
 
 @kernel
-def _has_a_peak(y: Array) -> bool:
+def has_a_peak(y: Array) -> bool:
     """A quick test that nearly every frame fails, and none with a wild reading."""
     largest = total = 0.0
     for reading in y:

@@ -50,6 +50,11 @@ class State(NamedTuple):
     """Since the last update."""
     updates: int = 0
 
+    def diagnosis(self, sizes: tuple[float, float, complex, float]) -> Diagnosis:
+        noise, calibration = self.rivals[0].noise.variance, self.calibration
+        faults: Faults = {"readings_set_aside": self.set_aside} if len(self.set_aside) else {}
+        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, faults)
+
 
 class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
     def start(self, first: Measurement, variances: Variances) -> State:
@@ -77,9 +82,11 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
         if math.isnan(readings.stated_noise):
             channels = channels.after(turn.readings.rows, turn.account.residual, turn.account.variance, set_aside)
         log_evidence = turn.log_evidence + turn.wild_cost
-        past = _remembered(past, Past(readings, log_evidence))
+        past = remembered(past, Past(readings, log_evidence)) if readings.power else ()  # zeros give no model a scale
         lead = log_evidence - white_evidence(readings) if past else 0.0
-        calibration = state.calibration.after(turn, leader.noise.variance, lead)
+        calibration = state.calibration.after(
+            len(turn.residual), turn.misfit, turn.noise, turn.echo, leader.noise.variance, lead
+        )
         rivals = tuple([each.rival for each in entries])
         return State(readings.unit, None, rivals, rota, past, channels, calibration, set_aside, 0, state.updates + 1)
 
@@ -101,10 +108,7 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
         """Each coefficient counts by what it puts into a frame, so that its units do not matter."""
-        sizes = _in_frame_units(marginal_variance(belief), belief.mean, state.unit, self._flat)
-        noise, calibration = state.rivals[0].noise.variance, state.calibration
-        faults: Faults = {"readings_set_aside": state.set_aside} if len(state.set_aside) else {}
-        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, faults)
+        return state.diagnosis(in_frame_units(marginal_variance(belief), belief.mean, state.unit, self.flat))
 
     def standings(self, state: State) -> dict[int, dict[str, Any]]:
         """Of a model that runs twice, as after a restart, what the better one has learnt."""
@@ -134,15 +138,12 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
         return 1 / (gain if self.problem.basis.is_identity else np.full(len(gain), np.median(gain)))
 
     @cached_property
-    def _flat(self) -> Array:
+    def flat(self) -> Array:
         """The coefficients of a signal of ones."""
         return self.problem.basis.analyse(np.ones(self.problem.size))
 
 
-def _remembered(past: tuple[Past, ...], newest: Past) -> tuple[Past, ...]:
-    """A frame of zeros leaves none, as no model could take its scale from one."""
-    if not newest.readings.power:
-        return ()
+def remembered(past: tuple[Past, ...], newest: Past) -> tuple[Past, ...]:
     past, a = (*past[1 - _WINDOW :], newest), newest.readings.a
     while past[0].readings.a is not a and sum(each.readings.a.matrix.size for each in past[:-1]) > _MOST_NUMBERS:
         past = past[1:]
@@ -163,7 +164,7 @@ def _blend(beliefs: list[Belief], weights: Array) -> Belief:
 
 
 @kernel
-def _in_frame_units(variance: Array, mean: Array, unit: Array, flat: Array) -> tuple[float, float, complex, float]:
+def in_frame_units(variance: Array, mean: Array, unit: Array, flat: Array) -> tuple[float, float, complex, float]:
     """The first four fields of a `Diagnosis`."""
     total = error = spread = flat_energy = 0.0
     along = 0 * mean[0]

@@ -63,12 +63,15 @@ class Rival(NamedTuple):
         return take_turn(model, self.state, readings, self.noise_of(readings), self.residual)
 
     def after(self, turn: Turn, leader_evidence: float) -> "Rival":
-        count = len(turn.readings.y)
-        kept, noise = 1 - min(_FASTEST, count / _SPAN), self.noise
+        count, noise = len(turn.readings.y), self.noise
         if turn.noise.freedom < math.inf:
             noise = turn.noise.after(turn.misfit, turn.readings.power, count)
-        record = kept * self.record + turn.log_evidence - leader_evidence
-        return Rival(self.place, turn.account.state, noise, record, kept * self.youth, turn.residual, *self[-3:])
+        return self.older(count, turn.account.state, noise, turn.residual, turn.log_evidence - leader_evidence)
+
+    def older(self, count: int, state: Any, noise: Noise, residual: Array, lead: float) -> "Rival":
+        """After `count` readings, in which its evidence was `lead` over the leader's."""
+        kept = 1 - min(_FASTEST, count / _SPAN)
+        return Rival(self.place, state, noise, kept * self.record + lead, kept * self.youth, residual, *self[-3:])
 
 
 class Entry(NamedTuple):
@@ -94,9 +97,9 @@ class Entry(NamedTuple):
         return Entry(rival._replace(saving=saving, standing=standing, appraised_on=len(readings.y)), turn)
 
 
-def white_evidence(readings: Readings) -> float:
+def white_evidence(readings: Readings, power: float | None = None) -> float:
     """That of white noise of the readings' own power."""
-    return -log_weight(readings.y.dtype) * len(readings.y) * (math.log(readings.power + 1e-300) + 1)
+    return -log_weight(readings.y.dtype) * len(readings.y) * (math.log((power or readings.power) + 1e-300) + 1)
 
 
 def opened(place: int, model: MatrixModel[Any], readings: Readings, mean: Array | None) -> Entry:

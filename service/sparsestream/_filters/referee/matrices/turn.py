@@ -49,10 +49,8 @@ class Turn(NamedTuple):
 
     @classmethod
     def of(cls, account: Account, readings: Readings, noise: Noise) -> "Turn":
-        # No prediction beats the fit itself, though an approximation that has diverged may claim to.
-        misfit, variance = Misfit.of(account, noise.variance), noise.variance + 1e-300
-        fitted = -log_weight(readings.y.dtype) * (len(readings.y) * math.log(variance) + misfit.energy / variance)
-        log_evidence = min(account.log_evidence, fitted) if math.isfinite(account.log_evidence + fitted) else -math.inf
+        misfit = Misfit.of(account, noise.variance)
+        log_evidence = credible(account.log_evidence, misfit, noise, readings.y)
         return cls(account, readings, noise, misfit, log_evidence, account.residual)
 
     @property
@@ -68,6 +66,13 @@ class Turn(NamedTuple):
         return self._replace(
             log_evidence=self.log_evidence - wild_cost, residual=residual, kept=kept, wild_cost=wild_cost
         )
+
+
+def credible(log_evidence: float, misfit: Misfit, noise: Noise, y: Array) -> float:
+    """No prediction beats the fit itself, though an approximation that has diverged may claim to."""
+    variance = noise.variance + 1e-300
+    fitted = -log_weight(y.dtype) * (len(y) * math.log(variance) + misfit.energy / variance)
+    return min(log_evidence, fitted) if math.isfinite(log_evidence + fitted) else -math.inf
 
 
 def take_turn(
@@ -112,23 +117,27 @@ def screened(fit: Callable[[Readings], tuple[Account, Noise]], readings: Reading
 
 
 def _with_echo(turn: Turn, last: Array | None) -> Turn:
+    if last is None:
+        return turn
+    echo = echo_of(last, turn.residual)
+    return turn._replace(log_evidence=turn.log_evidence + echo_credit(echo, turn.misfit, last), echo=echo)
+
+
+def echo_credit(echo: float, misfit: Misfit, y: Array) -> float:
     """Noise that repeats itself, as a converter's rounding does, is no less predictable for being called noise.
 
     With no credit for that, a model would gain by fitting it with coefficients that are not there.
     """
-    if last is None or len(last) < _FEWEST_TO_ECHO:
-        return turn
-    echo = min(_correlation(last, turn.residual), 0.999)
-    credit = -log_weight(last.dtype) * turn.misfit.freedom * math.log1p(-(max(echo, 0) ** 2)) - ECHO_COST
-    return turn._replace(log_evidence=turn.log_evidence + max(credit, 0), echo=echo)
+    return max(-log_weight(y.dtype) * misfit.freedom * math.log1p(-(echo**2)) - ECHO_COST, 0) if echo > 0 else 0.0
 
 
 @kernel
-def _correlation(first: Array, second: Array) -> float:
+def echo_of(first: Array, second: Array) -> float:
+    """The correlation of two frames' residuals."""
     product = first_energy = second_energy = 0.0
     for i in range(len(first)):
         product += (np.conj(first[i]) * second[i]).real
         first_energy += abs2(first[i])
         second_energy += abs2(second[i])
     size = np.sqrt(first_energy) * np.sqrt(second_energy)
-    return product / size if 0 < size < np.inf else 0.0
+    return min(product / size, 0.999) if 0 < size < np.inf and len(first) >= _FEWEST_TO_ECHO else 0.0
