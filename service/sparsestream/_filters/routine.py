@@ -24,10 +24,8 @@ from sparsestream._filters.referee.matrices.rival import Past, white_evidence
 from sparsestream._filters.referee.matrices.turn import SURPRISE, WILD, credible, echo_credit, echo_of
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
-from sparsestream._solvers.active_set import PLAUSIBLE, look_at_rest, most_chosen, settle
+from sparsestream._solvers.active_set import active_set_fit
 from sparsestream._solvers.linalg import log_weight, sum_of_squares
-
-_LARGEST = 2**18  # entries of a matrix. Beyond that, Python's share is small, and BLAS is quicker than plain loops
 
 
 def routine_frame(referee: MatrixReferee, state: State, frame: Measurement, stated_noise: float) -> Outcome | None:
@@ -89,7 +87,6 @@ def _is_settled(referee: MatrixReferee, state: State, frame: Measurement, stated
         and referee.problem.transition.is_identity
         and not (rival.state.confusion or rival.record)
         and a is frame.a is frame.whole
-        and a.matrix.size <= _LARGEST
         and not (a.has_like_columns or a.dependence)
         and (state.channels.weights is None or not math.isnan(stated_noise))
     )
@@ -125,17 +122,8 @@ def _filtered(
     for i in range(n):
         predicted[i] = variance[i] + step[i]
     weight, centre, spread = mixture(on, mean, predicted, initial, unit, size, amplitude, birth, death, leap, sign)
-
-    # As `fit_active_set` does, if one look at the rest is enough.
-    chosen = _above(weight[0], -1.0, PLAUSIBLE - 1)
-    is_few = len(chosen) <= most_chosen(m, n)
-    chosen = chosen if is_few else chosen[:0]
-    columns, gram = _columns(a, chosen)
-    is_settled, seen, blur, residual, freedom, evidence = settle(
-        columns, gram, y, chosen, weight, centre, spread, noise, w
-    )
-    posterior, new_mean, new_variance, seen, blur, gain, _, newcomers = look_at_rest(
-        chosen, seen, blur, _adjoint(a, residual), column_energy, freedom / m, weight, centre, spread, noise, w
+    posterior, new_mean, new_variance, seen, blur, residual, freedom, evidence = active_set_fit(
+        weight, centre, spread, a, column_energy, y, noise, w
     )
     new_on, new_mean, new_variance, births, birth_energy, deaths = turnover(on, posterior, new_mean, new_variance, unit)
 
@@ -148,59 +136,31 @@ def _filtered(
     is_quiet = misfit[2] <= WILD**2 and 0 < size < np.inf and not (has_a_peak(y) or is_onset(y, last_y))
     shown, shown_variance = summary(new_on, new_mean, new_variance, step, 0.0)
     return (
-        is_few and is_settled and not newcomers and is_quiet,
+        is_quiet,
         (new_on, new_mean, new_variance, births, birth_energy, deaths, seen, blur),
         residual,
         misfit,
         summed(counts, squares, expected[:0], rows, residual, expected),
-        (shown, _above(new_on, 1.0, 0.5), shown_variance),
+        (shown, _above(new_on, 0.5), shown_variance),
         in_frame_units(shown_variance, shown, unit, flat),
-        (evidence + gain, echo_of(last_residual, residual), size, _missed(a, y, on, mean)),
+        (evidence, echo_of(last_residual, residual), size, _missed(a, y, on, mean)),
     )
 
 
 @kernel
-def _above(values: Array, sign: float, limit: float) -> Array:
-    """The places at which `sign` times the value is above the limit."""
+def _above(values: Array, limit: float) -> Array:
+    """The places at which the value is above the limit."""
     places, count = np.empty(len(values), np.intp), 0
     for i in range(len(values)):
         places[count] = i
-        count += sign * values[i] > limit
+        count += values[i] > limit
     return places[:count]
-
-
-@kernel
-def _columns(a: Array, chosen: Array) -> tuple[Array, Array]:
-    """Those columns, and their Gram matrix."""
-    count = len(chosen)
-    columns, rows = np.empty((len(a), count), a.dtype), np.empty((count, len(a)), a.dtype)
-    gram = np.zeros((count, count), a.dtype)
-    for row in range(len(a)):
-        for k in range(count):
-            columns[row, k] = rows[k, row] = a[row, chosen[k]]
-    for i in range(count):
-        for j in range(i + 1):
-            total = gram[i, j]
-            for row in range(len(a)):
-                total += np.conj(rows[i, row]) * rows[j, row]
-            gram[j, i], gram[i, j] = np.conj(total), total
-    return columns, gram
-
-
-@kernel
-def _adjoint(a: Array, y: Array) -> Array:
-    total = np.zeros(a.shape[1], a.dtype)
-    for row in range(len(a)):
-        line, reading = a[row], y[row]
-        for i in range(len(total)):
-            total[i] += np.conj(line[i]) * reading
-    return total
 
 
 @kernel
 def _missed(a: Array, y: Array, on: Array, mean: Array) -> float:
     """The energy of the readings less their prediction."""
-    places, total = _above(on, 1.0, NEGLIGIBLE), 0.0
+    places, total = _above(on, NEGLIGIBLE), 0.0
     for row in range(len(a)):
         miss = y[row]
         for i in places:

@@ -39,13 +39,14 @@ class Dense(Operator):
             self._all_rows = MatrixFree(self._source, basis, dtype, weights)
 
     def measure(self, frame: Frame) -> Measurement:
-        refuse_fields(frame, "dense", "trajectory", "calibration")
+        if frame.trajectory is not None or frame.calibration is not None:
+            refuse_fields(frame, "dense", "trajectory", "calibration")
         source = self._source if frame.matrix is None else self._own_matrix(frame.matrix, frame)
         if source is None:
             if not np.isnan(frame.y).all():
                 raise bad_frame("matrix", "one in each frame, as the session has none", "nothing")
             source = Matrix(np.empty((frame.y.size, self.basis.size), self.dtype))
-        y, rows = present_readings(frame, source.shape[0], np.result_type(source.dtype, self.dtype))
+        y, rows = present_readings(frame, source.shape[0], np.promote_types(source.dtype, self.dtype))
         weights = None
         if self.weights is not None and y.size:
             weights = self.weights if rows is None else self.weights[rows]

@@ -13,7 +13,7 @@ from sparsestream._solvers.ep import SETTLED, refine_sites, site_cost
 from sparsestream._solvers.linalg import cholesky, invert_lower, log_weight
 from sparsestream._solvers.mixture import Fit, Mixture, marginals
 
-PLAUSIBLE = 0.1
+_PLAUSIBLE = 0.1
 _SWEEPS, _LOOKS = 8, 4
 _MOST_NEWCOMERS = 3
 _FULLEST = 0.8  # of the readings
@@ -22,37 +22,58 @@ _FEW = 16  # coefficients, which may all be on
 
 def fit_active_set(prior: Mixture, a: LinearMap, y: Array, noise: float) -> Fit:
     """Its log evidence is −∞ if the plausible coefficients are too many, keep changing, or do not settle."""
-    w = log_weight(y.dtype)
-    chosen = (prior.weight[0] < 1 - PLAUSIBLE).nonzero()[0]
-    most = most_chosen(*a.shape)
-    if len(chosen) > most:  # it will fail, but the likeliest still show which readings are wild
-        chosen = np.sort(np.argsort(prior.weight[0], kind="stable")[: most + 1])
+    return Fit(*active_set_fit(*prior, a.matrix, a.column_energy, y, noise, log_weight(y.dtype)))
+
+
+@kernel
+def active_set_fit(
+    weight: Array, centre: Array, spread: Array, a: Array, column_energy: Array, y: Array, noise: float, w: float
+) -> tuple[Array, Array, Array, Array, Array, Array, float, float]:
+    m, n = a.shape
+    most = n if n <= max(m, _FEW) else int(_FULLEST * m)
+    chosen, count = np.empty(n, np.intp), 0
+    for i in range(n):
+        chosen[count] = i
+        count += weight[0, i] < 1 - _PLAUSIBLE
+    while count > most + 1:  # it will fail, but the likeliest still show which readings are wild
+        least_likely, count = 0, count - 1
+        for k in range(count + 1):
+            least_likely = k if weight[0, chosen[k]] >= weight[0, chosen[least_likely]] else least_likely
+        chosen[least_likely] = chosen[count]
     for _ in range(_LOOKS):
-        columns = a.columns(chosen)
-        settled, chosen_seen, chosen_blur, residual, freedom, log_evidence = settle(
-            columns, columns.conj().T.dot(columns), y, chosen, *prior, noise, w
+        columns, gram = _columns(a, chosen[:count])
+        settled, seen, blur, residual, freedom, log_evidence = _settle(
+            columns, gram, y, chosen[:count], weight, centre, spread, noise, w
         )
-        posterior, mean, variance, seen, blur, gain, is_new, count = look_at_rest(
-            chosen, chosen_seen, chosen_blur, a.adjoint(residual), a.column_energy, freedom / len(y), *prior, noise, w
+        posterior, mean, variance, seen, blur, gain, is_new, newcomers = _look_at_rest(
+            chosen[:count],
+            seen,
+            blur,
+            _adjoint(a, residual),
+            column_energy,
+            freedom / m,
+            weight,
+            centre,
+            spread,
+            noise,
+            w,
         )
-        if not settled or len(chosen) > most:
+        if not (settled and count <= most and newcomers):
             break
-        if not count:
-            return Fit(posterior, mean, variance, seen, blur, residual, freedom, log_evidence + gain)
-        newcomers = np.flatnonzero(is_new)
-        if count > _MOST_NEWCOMERS:  # one large error makes many columns look plausible
-            newcomers = newcomers[[np.argmax(abs2(seen[newcomers]) / blur[newcomers])]]
-        chosen = np.concatenate((chosen, newcomers))
-    return Fit(posterior, mean, variance, seen, blur, residual, freedom, -np.inf)
+        likeliest = -1
+        for i in range(n):
+            if is_new[i] and newcomers <= _MOST_NEWCOMERS:
+                chosen[count], count = i, count + 1
+            elif is_new[i] and (likeliest < 0 or abs2(seen[i]) / blur[i] > abs2(seen[likeliest]) / blur[likeliest]):
+                likeliest = i
+        if likeliest >= 0:  # one large error makes many columns look plausible
+            chosen[count], count = likeliest, count + 1
+    is_fitted = settled and count <= most and not newcomers
+    return posterior, mean, variance, seen, blur, residual, freedom, log_evidence + gain if is_fitted else -np.inf
 
 
 @kernel
-def most_chosen(rows: int, size: int) -> int:
-    return size if size <= max(rows, _FEW) else int(_FULLEST * rows)
-
-
-@kernel
-def settle(
+def _settle(
     a: Array,
     gram: Array,
     y: Array,
@@ -93,7 +114,7 @@ def settle(
 
 
 @kernel
-def look_at_rest(
+def _look_at_rest(
     chosen: Array,
     chosen_seen: Array,
     chosen_blur: Array,
@@ -127,8 +148,36 @@ def look_at_rest(
     odds = 1.0
     count = 0
     for i in range(n):
-        if is_new[i] and posterior[0, i] > 1 - PLAUSIBLE:
+        if is_new[i] and posterior[0, i] > 1 - _PLAUSIBLE:
             odds *= weight[0, i] / posterior[0, i]
             is_new[i] = False
         count += is_new[i]
     return posterior, mean[0], variance[0], seen[0], blur[0], np.log(min(max(odds, 1e-300), 1e300)), is_new, count
+
+
+@kernel
+def _columns(a: Array, chosen: Array) -> tuple[Array, Array]:
+    """Those columns, and their Gram matrix."""
+    count = len(chosen)
+    columns, rows = np.empty((len(a), count), a.dtype), np.empty((count, len(a)), a.dtype)
+    gram = np.zeros((count, count), a.dtype)
+    for row in range(len(a)):
+        for k in range(count):
+            columns[row, k] = rows[k, row] = a[row, chosen[k]]
+    for i in range(count):
+        for j in range(i + 1):
+            total = gram[i, j]
+            for row in range(len(a)):
+                total += np.conj(rows[i, row]) * rows[j, row]
+            gram[j, i], gram[i, j] = np.conj(total), total
+    return columns, gram
+
+
+@kernel
+def _adjoint(a: Array, y: Array) -> Array:
+    total = np.zeros(a.shape[1], a.dtype)
+    for row in range(len(a)):
+        line, reading = a[row], y[row]
+        for i in range(len(total)):
+            total[i] += np.conj(line[i]) * reading
+    return total

@@ -86,7 +86,7 @@ class Hub(ABC):
         return replies[0]
 
     def submit(self, order: Order, done: Done) -> None:
-        """Later calls `done` with the replies to the first message, and perhaps to more. A refusal ends them.
+        """Calls `done`, now or later, with the replies to the first message, and perhaps to more. A refusal ends them.
 
         A passing fault is a reply too, so that a sender's socket outlasts it. Any other is given in their place.
         """

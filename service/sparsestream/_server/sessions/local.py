@@ -42,6 +42,8 @@ class LocalHub(Hub):
         self._live: dict[str, Live] = {}
         self._damaged: dict[str, SparseStreamError] = {}
         self._round: deque[tuple[Live, Order, Done]] = deque()
+        self._is_in_turn = False
+        """Whether this turn of the event loop has had a round. Its other orders then share the next."""
         self._chores = Chores(self.telemetry)
         self.telemetry.awake.set_function(lambda: sum(live.session is not None for live in list(self._live.values())))
 
@@ -103,9 +105,8 @@ class LocalHub(Hub):
     def submit(self, order: Order, done: Done) -> None:
         if self._draining or not ((live := self._live.get(order.session_id)) and live.is_ready_for(order)):
             return super().submit(order, done)
-        if not self._round:
-            self._loop.call_soon(self._run_round)
-        return self._round.append((live, order, done))
+        self._round.append((live, order, done))
+        return None if self._is_in_turn else self._run_round()
 
     async def step(self, order: Order) -> list[Reply]:
         def step(live: Live) -> tuple[list[Reply], Sequel]:
@@ -113,7 +114,7 @@ class LocalHub(Hub):
             return answer.replies, self._sequel(live, answer)
 
         replies, sequel = await self._in_turn(order.session_id, step)
-        self._loop.call_soon(self._follow_up, [sequel], [])
+        self._loop.call_soon(self._follow_up, *sequel)
         return replies
 
     async def read(
@@ -228,6 +229,9 @@ class LocalHub(Hub):
         is_quick, deadline = self.store.is_quick, time.perf_counter() + _ROUND_SECONDS
         held: list[tuple[Live, Done]] = []
         parts: list[Part] = []
+        answered: list[tuple[Done, list[Reply] | Exception, Sequel]] = []
+        self._is_in_turn = True
+        self._loop.call_soon(self._after_round, answered)
         try:
             while self._round and time.perf_counter() < deadline:
                 live, order, done = self._round.popleft()
@@ -236,21 +240,24 @@ class LocalHub(Hub):
                     parts.append(Part.of(session, order))
                 else:
                     super().submit(order, done)
-            given = list(answers(self.store, parts)) if parts else []
-            sequels = [self._sequel(live, answer) for (live, _), answer in zip(held, given, strict=True)]
+            for (live, done), answer in zip(held, answers(self.store, parts), strict=True):
+                answered.append((done, answer.replies, self._sequel(live, answer)))
         except Exception as error:  # a fault of our own, after which only the store is to be trusted
-            for live, done in held:
+            for live, done in held[len(answered) :]:
                 live.session = None
-                self._loop.call_soon(done, error)
-            return
-        finally:
-            for live, _ in held:
-                live.let_go()
-            if self._round:
-                self._loop.call_soon(self._run_round)
-        for (_, done), answer in zip(held, given, strict=True):
-            done(answer.replies)
-        self._loop.call_soon(self._follow_up, sequels, given)
+                answered.append((done, error, (live, (), None)))
+        for live, _ in held:
+            live.let_go()
+        for done, replies, _ in answered:
+            done(replies)
+
+    def _after_round(self, answered: list[tuple[Done, list[Reply] | Exception, Sequel]]) -> None:
+        self._is_in_turn = False
+        for _, replies, sequel in answered:
+            self._follow_up(*sequel)
+            self.telemetry.count([] if isinstance(replies, Exception) else replies)
+        if self._round:
+            self._run_round()
 
     def _sequel(self, live: Live, answer: Answer) -> Sequel:
         """Call it in turn."""
@@ -258,15 +265,12 @@ class LocalHub(Hub):
             live.session = None
         return live, answer.results, None if live.session is None else live.session.due(self._storage.snapshot_every)
 
-    def _follow_up(self, sequels: list[Sequel], uncounted: list[Answer]) -> None:
-        """What can wait until the senders have their replies."""
-        for live, results, moment in sequels:
-            if live.viewers:
-                live.publish(results)
-            if moment is not None and live.session is not None:
-                self._chores.start(self._save(live, live.session, moment))
-        for answer in uncounted:
-            self.telemetry.count(answer.replies)
+    def _follow_up(self, live: Live, results: Sequence[Result], moment: Moment | None) -> None:
+        """What can wait until the sender has its replies."""
+        if live.viewers:
+            live.publish(results)
+        if moment is not None and live.session is not None:
+            self._chores.start(self._save(live, live.session, moment))
 
     async def _save(self, live: Live, session: StoredSession, moment: Moment) -> None:
         with self._chores.logging_faults("snapshot_failed", session=session.id):

@@ -1,7 +1,8 @@
 """Frames are filtered, then journalled, and only then answered. A *round* does that for several sessions at once.
 
-A small frame spends longer passing the GIL to a thread and back than being filtered. So all those of one turn of the
-event loop make a round on the loop itself, with one transaction. Any other makes a round of its own on a worker.
+A small frame spends longer passing the GIL to a thread and back than being filtered. So it is answered on the event
+loop: at once if it is the first of that turn of the loop, and otherwise in one round and one transaction with the rest.
+Any other frame makes a round of its own on a worker.
 """
 
 import time
@@ -60,7 +61,7 @@ def _journalled(store: Store, parts: list[Part]) -> list[SparseStreamError | Non
     try:
         if len(parts) == 1:
             parts[0].session.journal(parts[0].entries)
-        else:
+        elif parts:
             with store.transaction():
                 for part in parts:
                     part.session.journal(part.entries)

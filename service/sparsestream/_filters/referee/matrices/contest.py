@@ -23,7 +23,7 @@ _YOUNG = 0.5  # a newcomer with more youth has seen too little to oust one of it
 _SHOCK = 0.5  # of a surprising frame's energy that went unpredicted
 _ONSET, _FEWEST = 4.0, 16  # or so many times the last frame's power, over at least so many readings
 CUT = 8.0  # by which a fresh start must then beat the past
-_APPRAISAL, LONE_APPRAISAL = 4, 32  # frames between looks at the savings: of several rivals, and of one
+_APPRAISAL, LONE_APPRAISAL = 4, 64  # frames between looks at the savings: of several rivals, and of one
 _CHECKED = 0.5  # of a frame's degrees of freedom. A leader that leaves fewer could hardly be surprised
 _CONVINCING = 1.0  # a leader's saving for each reading, as the logarithm of a ratio of variances
 
