@@ -12,7 +12,7 @@ from sparsestream._wire import codec
 from sparsestream_cli._files.pictures import read_pictures
 from sparsestream_clients import Client
 from sparsestream_clients._instruments.imagers import scanner
-from sparsestream_clients._instruments.sensors import intel_nodes
+from sparsestream_clients._instruments.sensors import intel_nodes, random_walk
 from sparsestream_clients._instruments.stream import DATA
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
@@ -28,10 +28,16 @@ def seconds_used(pids: list[int]) -> float:
 def costs(client: Client, url: str, parts: dict[str, list[int]], store: str) -> None:
     import psycopg
 
-    streams = (intel_nodes(), 2000), (scanner(read_pictures(DATA / "cardiac_cine.npz", 128)), 200)
+    streams = (
+        (random_walk(change_every=0), 2000),
+        (intel_nodes(), 2000),
+        (scanner(read_pictures(DATA / "cardiac_cine.npz", 128)), 200),
+    )
     with psycopg.connect(store, autocommit=True) as database:
         for stream, count in streams:
-            frames = [codec.encode({"y": each["y"], "rows": each["rows"]}, "msgpack") for each in take(stream, count)]
+            frames = [
+                codec.encode({"y": each["y"], "rows": each.get("rows")}, "msgpack") for each in take(stream, count)
+            ]
             sender = Sender(url, client.create_session(stream.signal, stream.operator).id, frames)
             logged = "SELECT pg_current_wal_lsn() - '0/0'"
             before, [(start,)] = [seconds_used(pids) for pids in parts.values()], database.execute(logged)

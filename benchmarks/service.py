@@ -1,6 +1,8 @@
 """The service with durability on: alone, under load, over a long run, and after a crash."""
 
 import argparse
+import asyncio
+import contextlib
 import itertools
 import os
 import subprocess
@@ -8,16 +10,23 @@ import tempfile
 import threading
 import time
 import timeit
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest import mock
 
 import httpx
 import numpy as np
+from websockets.sync.client import connect
 
 from harness import COMMAND, process, resident_megabytes, serve, serving, take
 from senders import Sender, echoing, paced, walkers
-from sparsestream_clients import Client
-from sparsestream_clients._instruments.sensors import random_walk
+from sparsestream._wire import codec
+from sparsestream_cli._files.pictures import read_pictures
+from sparsestream_clients import AsyncClient, Client
+from sparsestream_clients._instruments.imagers import camera, scanner
+from sparsestream_clients._instruments.sensors import intel_nodes, random_walk
+from sparsestream_clients._instruments.stream import DATA
 
 
 def steady() -> None:
@@ -38,18 +47,80 @@ def steady() -> None:
         print(f"  Its p99 is {ours[1] / ours[0]:.1f} times its p50, and the echo's {floor[1] / floor[0]:.1f} times")
 
 
-def pipelined() -> None:
-    """Through the Python client."""
+def clients() -> None:
+    """The Python clients, in turns with a bare socket."""
     stream = random_walk(change_every=0)
-    ys = [frame["y"] for frame in take(stream, 4000)]
-    with serving() as (client, *_):
-        ways = {"step": lambda session: [session.step(y) for y in ys], "run": lambda session: session.run(ys)}
-        seconds = {name: [] for name in ways}
-        for name, way in 3 * list(ways.items()):
-            with client.create_session(stream.signal, stream.operator) as session:
-                seconds[name].append(timeit.timeit(partial(way, session), number=1))
-    step, run = (len(ys) / np.median(seconds[name]) for name in ways)
-    print(f"Session.run sends {run:.0f} frames a second, {run / step:.1f} times as many as step")
+    ys = [frame["y"] for frame in take(stream, 2000)]
+
+    def stepped(step: Callable[[np.ndarray], object]) -> float:
+        return float(np.median([timeit.timeit(partial(step, y), number=1) for y in ys]))
+
+    async def awaited(url: str) -> float:
+        async with AsyncClient(url) as client:
+            session, times = await client.create_session(stream.signal, stream.operator), [time.perf_counter()]
+            for y in ys:
+                await session.step(y)
+                times.append(time.perf_counter())
+        return float(np.median(np.diff(times)))
+
+    with serving() as (client, url, *_):
+        new, [bare] = partial(client.create_session, stream.signal, stream.operator), walkers(client, url, 1)
+        ways = {
+            "A bare socket": lambda: stepped(lambda _: bare.round_trip()),
+            "Session.step": lambda: stepped(new().step),
+            "AsyncSession.step": lambda: asyncio.run(awaited(url)),
+            "Session.run": lambda: timeit.timeit(partial(new().run, ys), number=1) / len(ys),
+        }
+        seconds = np.median([[way() for way in ways.values()] for _ in range(5)], axis=0)
+    for name, each in zip(ways, seconds, strict=True):
+        print(f"{name}: {1e3 * each:.2f} ms a frame, {each / seconds[0]:.1f} times the bare socket's")
+
+
+def kinds() -> None:
+    """Sessions that must take the same short path, and a camera beside its plain method."""
+    walk, film = random_walk(change_every=0), camera(read_pictures(DATA / "walker.npz"))
+    cases = {
+        "72×256": (walk, 600, {}),
+        "with params": (walk, 600, {"algorithm": "sparse-ep", "params": {"seed": 1}}),
+        "with a viewer": (walk, 600, {}),
+        "52 sensors": (intel_nodes(), 600, {}),
+        "a 128² camera": (film, 60, {}),
+        "that by view-sharing": (film, 60, {"algorithm": "view-sharing"}),
+    }
+    with serving() as (client, url, *_), contextlib.ExitStack() as viewers:
+        for name, (stream, count, options) in cases.items():
+            session = client.create_session(stream.signal, stream.operator, **options)
+            if "viewer" in name:
+                address = f"ws{url[4:]}/v1/sessions/{session.id}/watch?max_fps=30"
+                viewers.enter_context(connect(address, proxy=None, max_queue=None))
+            frames = ({key: frame.get(key) for key in ("y", "rows")} for frame in take(stream, count))
+            sender = Sender(url, session.id, [codec.encode(each, "msgpack") for each in frames])
+            whole = 1e3 * np.median([sender.round_trip() for _ in range(count)])
+            print(f"{name}: {whole:.2f} ms, of which the filter {np.median(session.history()['compute_ms']):.2f}")
+
+
+def neighbours() -> None:
+    """A small session at 100 frames a second, while another client keeps the server busy."""
+    stream = scanner(read_pictures(DATA / "cardiac_cine.npz", 128))
+    frames = [codec.encode({"y": each["y"], "rows": each["rows"]}, "msgpack") for each in take(stream, 20)]
+    with serving() as (client, url, *_), httpx.Client(base_url=url, trust_env=False, timeout=60) as http:
+        [small], scan = walkers(client, url, 1), client.create_session(stream.signal, stream.operator)
+        large = client.create_session(10**6, "select", algorithm="ist", model={"noise_std": 0.1})
+        large.step(np.random.default_rng(0).standard_normal(10**6))
+        works = {
+            "alone": partial(time.sleep, 0.1),
+            "beside MRI": Sender(url, scan.id, frames).round_trip,
+            "beside reads of a million numbers as JSON": partial(http.get, f"/v1/sessions/{large.id}/estimate"),
+            "beside exports of them": large.export,
+        }
+        for name, work in works.items():
+            with ThreadPoolExecutor(1) as pool:
+                timing = pool.submit(paced, [small], 100, 5)
+                while not timing.done():
+                    work()
+            print(
+                "A small frame {}: p50 {:.2f} ms, p99 {:.1f} ms".format(name, *np.percentile(timing.result(), [50, 99]))
+            )
 
 
 def start() -> None:
@@ -77,10 +148,10 @@ def start() -> None:
 
 def load() -> None:
     with serving() as (client, url, *_):
-        senders = walkers(client, url, 200)
+        senders = walkers(client, url, 500)
         with echoing() as echo:
             echoes = [Sender(echo, "echo", sender.messages) for sender in senders]
-            for count in 20, 100, 150, 200:
+            for count in 100, 200, 350, 500:
                 ours, floor = (np.percentile(paced(each[:count], 10, 10), [50, 99]) for each in (senders, echoes))
                 print(f"{count} sessions at 10 frames/s: p50 {ours[0]:.1f} ms, p99 {ours[1]:.1f} ms;", end=" ")
                 print(f"the echo {floor[0]:.1f} and {floor[1]:.1f} ms")
@@ -157,7 +228,9 @@ def soak(frames: int = 1_000_000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = {part.__name__: part for part in (steady, pipelined, start, load, journal, page, restart, soak)}
+    parts = {
+        part.__name__: part for part in (steady, clients, kinds, neighbours, start, load, journal, page, restart, soak)
+    }
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all but the soak")
     for name in parser.parse_args().parts or list(parts)[:-1]:
         if name not in parts:

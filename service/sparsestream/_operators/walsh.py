@@ -8,6 +8,8 @@ from sparsestream._compiled import kernel
 from sparsestream._model.arrays import Array
 from sparsestream._operators.scan import Filtering, Grid
 
+_ONE, _TWO, _FOUR = np.uint64(1), np.uint64(2), np.uint64(4)
+
 
 class WalshGrid(Grid):
     """The transform x ↦ H x H, normalised, where H is Sylvester's Hadamard matrix. It is its own inverse."""
@@ -19,11 +21,8 @@ class WalshGrid(Grid):
     def transform(self, picture: Array) -> Array:
         if picture.dtype.kind == "c":
             return np.asarray(self.transform(picture.real) + 1j * self.transform(picture.imag))
-        spectrum = picture.T.copy()
-        _butterflies(spectrum)
-        spectrum = np.multiply(spectrum.T, 1 / math.sqrt(picture.size), order="C")
-        _butterflies(spectrum)
-        return spectrum
+        scaled = np.multiply(picture, 1 / math.sqrt(picture.size), order="C")
+        return _butterflies(scaled.ravel()).reshape(picture.shape)
 
     @staticmethod
     def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -54,14 +53,23 @@ def natural_indices(shape: tuple[int, int], order: str) -> Array:
 
 
 @kernel
-def _butterflies(rows: Array) -> None:
-    """rows ← H rows, in place."""
-    half = 1
-    while half < len(rows):
-        for start in range(0, len(rows), 2 * half):
-            for i in range(start, start + half):
-                top = rows[i]
-                bottom = rows[i + half]
-                for j in range(len(top)):
-                    top[j], bottom[j] = top[j] + bottom[j], top[j] - bottom[j]
-        half *= 2
+def _butterflies(values: Array) -> Array:
+    """H values, which spoils them. Sylvester's matrices nest, so a picture's transform is that of its flat form.
+
+    Every stage has the same geometry (Pease's): it reads neighbours, and writes runs. That vectorises, at any stage.
+    """
+    n, spare = len(values), np.empty_like(values)
+    done = 1
+    while 4 * done <= n:
+        first, second, third, fourth = spare[: n // 4], spare[n // 4 :], spare[n // 2 :], spare[3 * n // 4 :]
+        for i in range(np.uint64(n // 4)):  # unsigned, or each index would be checked for a wrap
+            k = _FOUR * i
+            a, b, c, d = values[k], values[k + _ONE], values[k + _TWO], values[k + _ONE + _TWO]
+            first[i], second[i] = (a + b) + (c + d), (a - b) + (c - d)
+            third[i], fourth[i] = (a + b) - (c + d), (a - b) - (c - d)
+        values, spare, done = spare, values, 4 * done
+    if done == n:
+        return values
+    for i in range(n // 2):
+        spare[i], spare[n // 2 + i] = values[2 * i] + values[2 * i + 1], values[2 * i] - values[2 * i + 1]
+    return spare

@@ -110,7 +110,8 @@ class LocalHub(Hub):
 
     async def step(self, order: Order) -> list[Reply]:
         def step(live: Live) -> tuple[list[Reply], Sequel]:
-            [answer] = answers(self.store, [Part.of(self._woken(live), order)])
+            session = self._woken(live)
+            [answer] = answers(self.store, [Part(session, order, *session.drafted(order))])
             return answer.replies, self._sequel(live, answer)
 
         replies, sequel = await self._in_turn(order.session_id, step)
@@ -237,7 +238,7 @@ class LocalHub(Hub):
                 live, order, done = self._round.popleft()
                 if is_quick and (session := live.hold()):
                     held.append((live, done))
-                    parts.append(Part.of(session, order))
+                    parts.append(Part(session, order, *session.drafted(order)))
                 else:
                     super().submit(order, done)
             for (live, done), answer in zip(held, answers(self.store, parts), strict=True):

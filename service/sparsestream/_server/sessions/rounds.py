@@ -31,11 +31,6 @@ class Part(NamedTuple):
     draft: Draft
     entries: list[bytes]
 
-    @classmethod
-    def of(cls, session: StoredSession, order: Order) -> "Part":
-        draft = session.consider(order)
-        return cls(session, order, draft, session.entries(draft))
-
 
 class Answer(NamedTuple):
     replies: list[Reply]
@@ -51,8 +46,8 @@ def answers(store: Store, parts: list[Part]) -> Iterator[Answer]:
     for (session, order, draft, entries), fault in zip(parts, faults, strict=True):
         if fault is None:
             yield Answer(*session.commit(draft, order.encoding, share))
-        else:  # a write that seemed to fail may have landed, and the next frame would overwrite only its first entry
-            is_stale = isinstance(fault, FencedError) or len(entries) > 1
+        else:  # a write that seemed to fail may have landed, and the next frame would overwrite only one record
+            is_stale = isinstance(fault, FencedError) or len(entries) > 1 or len(order.batch[0].data) > SMALL_MESSAGE
             yield Answer(session.refuse(draft, order.encoding, fault), (), is_stale)
 
 

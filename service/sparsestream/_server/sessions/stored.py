@@ -7,6 +7,7 @@ import contextlib
 import logging
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +21,7 @@ from sparsestream._server.log import log
 from sparsestream._server.sessions.history import BYTES, CAPACITY
 from sparsestream._server.sessions.listing import seal_listing
 from sparsestream._server.sessions.memory import Allotment
-from sparsestream._server.sessions.session import Answered, Draft, Session, SessionState
+from sparsestream._server.sessions.session import Answered, Draft, Order, Session, SessionState
 from sparsestream._server.sessions.snapshot import from_snapshot, to_snapshot
 from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.seal import DamagedError, seal, unseal
@@ -33,8 +34,10 @@ from sparsestream._wire import codec
 _LEAST_REPLAY_MS = 40.0
 _REPLAY_MS_PER_BYTE = 6e-5
 _MOST_JOURNALLED = 64 * MIB
+_LONG_MESSAGE = 2**16  # bytes. Such a message is alone in its order
 _DEEPEST_EXPORT = 32  # levels
 _NO_TICKET = 2**63 - 1  # no claim gives it, so the store refuses its writes
+_WRITERS = ThreadPoolExecutor(thread_name_prefix="sparsestream-writer")
 
 
 class Moment(NamedTuple):
@@ -159,23 +162,32 @@ class StoredSession(Session):
         """Writes its entry in lists, and that it was in use at that time."""
         self._store.describe(self._lease, seal_listing(self), when, release)
 
-    def entries(self, draft: Draft) -> list[bytes]:
-        """For the journal: one for each new frame."""
+    def drafted(self, order: Order) -> tuple[Draft, list[bytes]]:
+        """With the journal's entry for each new frame. A long message is stored while it is filtered."""
+        data, storing = order.batch[0].data, None
+        if len(data) > _LONG_MESSAGE:
+            place = self.state.taken
+            storing = _WRITERS.submit(lambda: self._store.put(self._lease, Kind.MESSAGE, place, seal(data)))
+        try:
+            draft = self.consider(order)
+        finally:
+            is_stored = storing is not None and storing.exception() is None
         now, entries = time.time(), []
         for (data, encoding, _), answer, frame in draft.considered:
             if frame is not None and isinstance(answer, Answered):
-                entries.append(entry := seal((data, encoding, now, answer.estimate and answer.estimate.latency_ms)))
-                self._count(entry, answer.estimate)
-        return entries
+                latency = answer.estimate and answer.estimate.latency_ms
+                entries.append(seal((None if is_stored else data, encoding, now, latency)))
+                self._count(data, answer.estimate)
+        return draft, entries
 
     def journal(self, entries: list[bytes]) -> None:
         """If it raises, they change nothing."""
         if entries:
             self._store.put_all(self._lease, Kind.FRAME, self.state.taken, entries)
 
-    def _count(self, entry: bytes, estimate: Estimate | None) -> None:
+    def _count(self, message: bytes | str, estimate: Estimate | None) -> None:
         self._since += 1
-        self._journalled += len(entry)
+        self._journalled += len(message)
         self._work_ms += 0 if estimate is None else estimate.latency_ms["compute"]
 
     def _recover(self) -> None:
@@ -208,6 +220,9 @@ class StoredSession(Session):
 
     def _replay(self, entry: bytes) -> None:
         data, encoding, when, latency_ms = unseal(entry)
+        if data is None:
+            place = self.state.taken
+            data = unseal(self._store.get(self.id, Kind.MESSAGE, place, place).get(place, b""))
         progress = self.state.progress
         estimate = None
         try:
@@ -217,7 +232,7 @@ class StoredSession(Session):
                 progress, estimate = engine.advance(self.setup, progress, frame, seq)
         except SparseStreamError as error:
             raise DamagedError(f"a journalled frame is now refused ({error})") from None
-        self._count(entry, estimate)
+        self._count(data, estimate)
         if estimate is not None:
             estimate.latency_ms.update(latency_ms, total=latency_ms["queue"] + latency_ms["compute"])
             self.history.record(estimate, when)

@@ -38,6 +38,8 @@ class Kind(IntEnum):
     FRAME = 1
     SNAPSHOT = 2
     HISTORY = 3
+    MESSAGE = 4
+    """A long frame's own bytes, which count only once a FRAME at the same place refers to them."""
 
 
 class Lease(NamedTuple):
@@ -179,8 +181,8 @@ class Store(ABC):
 
     def prune(self, lease: Lease, older: int, newer: int, history_from: int) -> None:
         """Delete all but the snapshots `older` and `newer`, the frames since `older`, and the recent history."""
-        unneeded = f"""(kind = {Kind.FRAME:d} AND place < ?) OR (kind = {Kind.HISTORY:d} AND place <= ?)
-            OR (kind = {Kind.SNAPSHOT:d} AND place NOT IN (?, ?))"""
+        unneeded = f"""(kind IN ({Kind.FRAME:d}, {Kind.MESSAGE:d}) AND place < ?)
+            OR (kind = {Kind.HISTORY:d} AND place <= ?) OR (kind = {Kind.SNAPSHOT:d} AND place NOT IN (?, ?))"""
         self._erase(lease, unneeded, older, history_from, older, newer)
 
     def clear(self, lease: Lease) -> None:
