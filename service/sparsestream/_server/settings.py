@@ -29,7 +29,7 @@ class Storage:
     )
     ray: Annotated[str | None, About("Run them on the Ray cluster at this address. Needs --store.")] = None
     fsync: Annotated[bool, About("Flush each frame to the disk, so that it outlives a power cut too.")] = False
-    snapshot_every: Annotated[int, About("At most this many frames are replayed after a crash.", 1, 2048)] = 256
+    snapshot_every: Annotated[int, About("At most this many frames are replayed after a crash.", 1, 2048)] = 1024
     idle_seconds: Annotated[float, About("A session leaves memory after so long unused.", 0.01)] = 300
     retention_days: Annotated[
         float | None, About("Delete a session after so long with no frame.  [default: never]", 1e-6)

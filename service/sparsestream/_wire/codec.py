@@ -28,6 +28,12 @@ def encode(message: object, encoding: Encoding) -> bytes:
     return _ENCODER.encode(message)
 
 
+def encode_long(message: object, encoding: Encoding) -> bytes:
+    """The same, with pauses in which other threads can run."""
+    write = piecewise.json_pieces if encoding == "json" else piecewise.msgpack_pieces
+    return b"".join(write(message, lambda piece: encode(piece, encoding)))
+
+
 def decode(
     data: bytes | str,
     encoding: Encoding,

@@ -1,4 +1,4 @@
-"""Reads a long message a piece at a time.
+"""Reads or writes a long message a piece at a time.
 
 A parser in C holds the GIL until it is done, which stops every session, and says nothing of the memory that it takes.
 """
@@ -8,17 +8,22 @@ import itertools
 import json
 import json.scanner
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgpack
+import numpy as np
 import orjson
+
+from sparsestream._model.arrays import packed
 
 Count = Callable[[int], None]
 """Told of each piece's items before they are made. It raises to stop the reading."""
 
 CONTAINER = 4
 """The memory of an empty list or object, in items."""
+LARGE = 2**16
+"""The entries of an array, beyond which it is written in pieces."""
 _PIECE = 2**14  # items
 _SHORT = 256  # items
 _SCALARS = re.compile(rf'([^][{{}}"]{{0,{4 * _PIECE}}})([],])')  # as many as fit a piece, and what follows them
@@ -119,3 +124,33 @@ def _with_long_lists(data: bytes, count: Count) -> Any:
     if unpacker.tell() < len(data):
         raise ValueError("more follows its end")
     return message
+
+
+def json_pieces(value: Any, encode: Callable[[Any], bytes]) -> Iterator[bytes]:
+    if type(value) is dict and value:
+        for place, (key, item) in enumerate(value.items()):
+            yield (b"," if place else b"{") + encode(key) + b":"
+            yield from json_pieces(item, encode)
+        yield b"}"
+    elif not (isinstance(value, np.ndarray) and value.size > LARGE):
+        yield encode(value)
+    elif value.dtype.kind == "c":
+        yield from json_pieces({"real": value.real, "imag": value.imag}, encode)
+    else:
+        rows = max(_PIECE * len(value) // value.size, 1)
+        for start in range(0, len(value), rows):
+            yield (b"," if start else b"[") + encode(np.ascontiguousarray(value[start : start + rows]))[1:-1]
+        yield b"]"
+
+
+def msgpack_pieces(value: Any, encode: Callable[[Any], bytes]) -> Iterator[bytes]:
+    if isinstance(value, np.ndarray) and value.size > LARGE:
+        value = packed(value)
+    if type(value) is bytes and len(value) > LARGE:
+        yield from (b"\xc6" + len(value).to_bytes(4), value)
+    elif type(value) in (dict, list) and len(value) <= _SHORT:
+        yield (b"\xde" if type(value) is dict else b"\xdc") + len(value).to_bytes(2)
+        for item in itertools.chain.from_iterable(value.items()) if type(value) is dict else value:
+            yield from msgpack_pieces(item, encode)
+    else:
+        yield encode(value)

@@ -86,7 +86,7 @@ def respond(message: Any, request: HTTPConnection, status: int = 200) -> Respons
 
 async def respond_large(message: Any, request: Request) -> Response:
     """Like `respond`, but encodes off the event loop, for an answer that may be large."""
-    return encoded(await hub_of(request).workers.run(codec.encode, message, accepted(request)), request)
+    return encoded(await hub_of(request).workers.run(codec.encode_long, message, accepted(request)), request)
 
 
 def handle_refusals(app: FastAPI) -> None:

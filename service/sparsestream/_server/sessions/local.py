@@ -103,7 +103,8 @@ class LocalHub(Hub):
         return [each for each in entries if each is not None]
 
     def submit(self, order: Order, done: Done) -> None:
-        if self._draining or not ((live := self._live.get(order.session_id)) and live.is_ready_for(order)):
+        live = self._live.get(order.session_id)
+        if self._draining or not (live and self.store.is_quick and live.is_ready_for(order)):
             return super().submit(order, done)
         self._round.append((live, order, done))
         return None if self._is_in_turn else self._run_round()
@@ -227,16 +228,19 @@ class LocalHub(Hub):
 
     def _run_round(self) -> None:
         """Takes waiting orders for a moment, so that the first are not kept waiting for the last."""
-        is_quick, deadline = self.store.is_quick, time.perf_counter() + _ROUND_SECONDS
         held: list[tuple[Live, Done]] = []
         parts: list[Part] = []
         answered: list[tuple[Done, list[Reply] | Exception, Sequel]] = []
         self._is_in_turn = True
+        if self.store.is_busy:  # on workers they would only wait for it too, and keep it busy
+            self._loop.call_later(_ROUND_SECONDS, self._after_round, answered)
+            return
         self._loop.call_soon(self._after_round, answered)
+        deadline = time.perf_counter() + _ROUND_SECONDS
         try:
             while self._round and time.perf_counter() < deadline:
                 live, order, done = self._round.popleft()
-                if is_quick and (session := live.hold()):
+                if session := live.hold():
                     held.append((live, done))
                     parts.append(Part(session, order, *session.drafted(order)))
                 else:
@@ -275,7 +279,7 @@ class LocalHub(Hub):
 
     async def _save(self, live: Live, session: StoredSession, moment: Moment) -> None:
         with self._chores.logging_faults("snapshot_failed", session=session.id):
-            if live.is_bounded and self.store.is_quick:  # on a worker, it would send other frames there too
+            if live.is_bounded and self.store.is_quick and not self.store.is_busy:  # quicker than passing the GIL
                 session.save(moment)
             else:
                 await self.workers.run(session.save, moment)

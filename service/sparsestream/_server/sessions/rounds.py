@@ -81,4 +81,4 @@ def is_bounded(setup: Setup) -> bool:
 def is_brief(session: StoredSession, order: Order) -> bool:
     """For a session that `is_bounded`. Messages share a batch only if all are small."""
     size = len(order.batch[0].data) + (len(order.behind.data) if order.behind else 0)
-    return size <= SMALL_MESSAGE and min(session.effort) < _BRIEF
+    return size <= SMALL_MESSAGE and session.effort < _BRIEF

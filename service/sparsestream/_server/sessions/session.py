@@ -22,9 +22,11 @@ from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import RESEND_WINDOW, to_message
+from sparsestream._wire.piecewise import LARGE
 from sparsestream._wire.usual import NESTING, usual_frame
 
 _BATCH_SECONDS = 0.003  # the longest that a reply waits for the frames behind it
+_RISE = 0.1
 
 
 class Incoming(NamedTuple):
@@ -124,8 +126,10 @@ class Session:
         self._largest_frame = -1
         self.state = SessionState()
         self.history = History()
-        self.effort = math.inf, math.inf
-        """The processor's seconds for a frame, in the last two batches. A clock would count waits for the GIL too."""
+        self.effort = math.inf
+        """The processor's seconds for a frame. It falls at once, and rises slowly. A clock would count the GIL's waits."""
+        self.is_large = setup.problem.size > LARGE
+        self._encode = codec.encode_long if self.is_large else codec.encode
 
     def consider(self, order: Order) -> Draft:
         """The first message, and as many more as can be filtered in a moment. A refusal ends them.
@@ -140,7 +144,8 @@ class Session:
             if type(each.answer) is Refused or time.perf_counter() > deadline:
                 break
         if considered[0].taken is not None:
-            self.effort = self.effort[1], (time.thread_time() - spent) / len(considered)
+            effort = (time.thread_time() - spent) / len(considered)
+            self.effort = min(effort, (1 - _RISE) * self.effort + _RISE * effort)
         return Draft(state, considered)
 
     def commit(self, draft: Draft, encoding: codec.Encoding, journal_ms: float) -> tuple[list[Reply], list[Result]]:
@@ -153,13 +158,13 @@ class Session:
             elif (estimate := answer.estimate) is None:
                 replies.append(Reply(codec.encode({"type": "skipped", "seq": answer.seq}, encoding)))
             elif frame is None:
-                replies.append(Reply(codec.encode(to_message(estimate, self.setup.outputs), encoding)))
+                replies.append(Reply(self._encode(to_message(estimate, self.setup.outputs), encoding)))
             else:
                 latency = estimate.latency_ms
                 latency["total"], latency["journal"] = 1e3 * (now - incoming.arrived), journal_ms
                 self.history.record(estimate, when)
                 results.append(Result(estimate, frame.truth))
-                data = codec.encode(to_message(estimate, self.setup.outputs), encoding)
+                data = self._encode(to_message(estimate, self.setup.outputs), encoding)
                 codes = [each["code"] for each in estimate.warnings] if estimate.warnings else ()
                 replies.append(Reply(data, None, self.setup.filter.name, latency, codes))
         return replies, results

@@ -30,9 +30,8 @@ from sparsestream._tracker import engine
 from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
 from sparsestream._wire import codec
 
-# A snapshot is due once a replay would take about twenty times as long as writing it.
-_LEAST_REPLAY_MS = 40.0
-_REPLAY_MS_PER_BYTE = 6e-5
+_REPLAY = 20  # times as long as writing a snapshot would take, after which one is due
+_LEAST_WRITE_MS = 2.0
 _MOST_JOURNALLED = 64 * MIB
 _LONG_MESSAGE = 2**16  # bytes. Such a message is alone in its order
 _DEEPEST_EXPORT = 32  # levels
@@ -121,11 +120,13 @@ class StoredSession(Session):
     def export(self) -> bytes:
         moment = self.moment(since=0)
         origin = _origin(self._store, self.id)
-        return seal(origin | {"snapshot": to_snapshot(self.setup, *moment[:2]), "history": moment.history})
+        return seal(
+            origin | {"snapshot": to_snapshot(self.setup, *moment[:2]), "history": moment.history}, is_long=True
+        )
 
     def due(self, every: int) -> Moment | None:
         """Call it between frames, and `save` what it gives."""
-        slow = self._work_ms > _LEAST_REPLAY_MS + _REPLAY_MS_PER_BYTE * self._saved_size
+        slow = self._work_ms > _REPLAY * (_LEAST_WRITE_MS + self._store.ms_per_byte * self._saved_size)
         if not (slow or self._since >= every or self._journalled > _MOST_JOURNALLED) or self._saving.locked():
             return None
         self._since = 0
@@ -144,7 +145,7 @@ class StoredSession(Session):
         with self._saving:
             if place <= self._saved:
                 return
-            snapshot = seal(to_snapshot(self.setup, moment.state, moment.frames))
+            snapshot = seal(to_snapshot(self.setup, moment.state, moment.frames), self.is_large)
             if moment.frames > self._saved_frames:
                 store.put(lease, Kind.HISTORY, moment.frames, seal(moment.history))
             store.put(lease, Kind.SNAPSHOT, place, snapshot)

@@ -10,6 +10,7 @@ from sparsestream._server.sessions.session import Result
 from sparsestream._server.sessions.workers import Workers
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import to_message
+from sparsestream._wire.piecewise import LARGE
 
 _LEAST_BACKLOG = 8
 _MOST_BACKLOG = 64  # for a small signal, whose estimates come in bursts
@@ -27,7 +28,7 @@ class WatchOptions(NamedTuple):
         if asked == {"truth"}:  # on its own it adds to the arrays, and does not narrow them
             asked.update(available)
         message = to_message(result.estimate, asked.intersection(available), result.truth if "truth" in asked else None)
-        return codec.encode(message, self.encoding)
+        return (codec.encode_long if result.estimate.x.size > LARGE else codec.encode)(message, self.encoding)
 
 
 class Shown:

@@ -23,6 +23,7 @@ _SCHEMA_LOCK = 0x53505354
 class PostgresStore(Store):
     """Connections are made when they are needed, so service resumes with the first call after an outage."""
 
+    ms_per_byte = 3e-5  # as it goes over a network, into a log, and then into the table
     _lock_row = "FOR SHARE"
 
     def __init__(self, url: str) -> None:

@@ -19,9 +19,9 @@ class DamagedError(Exception):
     """The bytes are not what was written."""
 
 
-def seal(content: Any) -> bytes:
-    body = codec.encode(content, "msgpack")
-    return _HEADER.pack(_MARK, VERSION, zlib.crc32(body)) + body
+def seal(content: Any, is_long: bool = False) -> bytes:
+    body = (codec.encode_long if is_long else codec.encode)(content, "msgpack")
+    return b"".join([_HEADER.pack(_MARK, VERSION, zlib.crc32(body)), body])  # which lets go of the GIL, as + does not
 
 
 def unseal(data: bytes, decode: Callable[[Any], Any] = msgpack.unpackb) -> Any:

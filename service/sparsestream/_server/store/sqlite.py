@@ -21,7 +21,7 @@ from sparsestream._server.store.reserve import Reserve
 from sparsestream._server.store.store import Store
 
 _OLDEST_SAFE = 3_051_003
-_BRIEF_WAIT = 0.001  # seconds. Another frame's write ends within that, and costs less than a worker would
+_BRIEF_WAIT = 0.001  # seconds. Another frame's write ends within that
 _FLUSH_PERIOD = 1.0  # seconds
 _LONGEST_LOG = 64 * MIB
 _PAGE = 4096  # bytes
@@ -45,7 +45,7 @@ class SqliteStore(Store):
         self._lock = threading.RLock()
         self._checkpoint_lock = threading.Lock()
         self._closing = threading.Event()
-        self._fsync = fsync
+        self._fsync, self.is_quick = fsync, not fsync
         self._path = folder and folder / "sessions.sqlite"
         self._reserve = None if folder is None else Reserve(folder / "reserve")
         self._unreserved = 0
@@ -66,11 +66,11 @@ class SqliteStore(Store):
             self._exits = self._exits.pop_all()
 
     @property
-    def is_quick(self) -> bool:
-        if self._fsync or not self._lock.acquire(timeout=_BRIEF_WAIT):
-            return False
+    def is_busy(self) -> bool:
+        if not self._lock.acquire(timeout=_BRIEF_WAIT):
+            return True
         self._lock.release()
-        return True
+        return False
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:

@@ -66,6 +66,10 @@ class FencedError(SparseStreamError):
 class Store(ABC):
     """Thread-safe. A fault of the disk or the database raises `unavailable`."""
 
+    is_quick = False
+    """Whether a small write waits for no disk or network."""
+    ms_per_byte: ClassVar[float] = 3e-6
+    """Roughly, of a long write."""
     _lock_row: ClassVar[str] = ""
     """SQL that locks the session's row, so that a claim waits for a write that has already checked its lease."""
 
@@ -74,8 +78,8 @@ class Store(ABC):
         self._generation_lock = threading.Lock()
 
     @property
-    def is_quick(self) -> bool:
-        """Whether a small write would now wait for no disk, network or other call."""
+    def is_busy(self) -> bool:
+        """Whether another thread's call would hold up a write."""
         return False
 
     def transaction(self) -> contextlib.AbstractContextManager[None]:

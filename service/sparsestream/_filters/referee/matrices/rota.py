@@ -9,7 +9,7 @@ from typing import NamedTuple
 LONGEST_WAIT = 128.0  # in the rota's own time
 _GROWTH = 2.0  # of a wait, at each start
 _DETERRENT = 25.0  # nats behind the leader, for each of which a wait is as long again
-_STEADY, _CONVINCING = 1 / 4, 1 / 64  # the time that a frame with no surprise counts for. Any other counts for 1
+_STEADY, _CONVINCING = 1 / 4, 1 / 256  # the time that a frame with no surprise counts for. Any other counts for 1
 _HOLDING = 0.75  # of the leader's best saving of late. With less it may be going stale, though nothing surprises it
 _MEMORY = 0.995  # of that best
 
