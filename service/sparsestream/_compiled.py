@@ -54,3 +54,11 @@ def decay(nats: float) -> float:
     t = min(nats, 200.0) * (-1 / 256)
     power = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
     return power**256 * (nats < 200)
+
+
+def shared(function: Function) -> Function:
+    """A rule on plain numbers that kernels may call too. It stays Python for everything else.
+
+    For a method, kernels call what this returns, with the NamedTuple as its first argument.
+    """
+    return cast(Function, register_jitable(error_model="numpy")(function))

@@ -158,6 +158,7 @@ def _check_causality(stream: _Stream) -> None:
 def _check_snapshots(stream: _Stream) -> None:
     tracker = stream.tracker()
     for frame, expected in zip(stream.frames, stream.estimates(stream.frames), strict=True):
+        tracker._progress = tracker._progress.unfolded()
         state = tracker._progress.state
         try:
             stored = to_plain(state)

@@ -3,7 +3,7 @@
 import inspect
 import re
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -26,16 +26,6 @@ class Params(Message):
 
 P = TypeVar("P", bound=Params)
 State = TypeVar("State")
-
-
-class Outcome(NamedTuple):
-    """What a filter makes of a frame."""
-
-    state: Any
-    residual: float | None
-    """The relative error with which it was predicted."""
-    belief: Belief
-    diagnosis: Diagnosis | None
 
 
 class Filter(ABC, Generic[P, State]):
@@ -130,10 +120,6 @@ class Filter(ABC, Generic[P, State]):
         A server refuses a session that would not fit. Override this if the state is more than a few vectors.
         """
         return 8 * (n + m)
-
-    def _routine(self, state: State, measurement: Measurement, variances: Variances) -> Outcome | None:
-        """A quicker way through one step of `predict` and all that follows, if this frame allows of one."""
-        return None
 
     def _mean(self, state: State) -> Array:
         """Overridden where it costs less than the whole belief."""

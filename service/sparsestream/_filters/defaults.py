@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import StrictBool
 
-from sparsestream._filters.base import Outcome, Params
+from sparsestream._filters.base import Params
 from sparsestream._filters.models import fresh_support, moving_support, shared
 from sparsestream._filters.models.base import MatrixModel
 from sparsestream._filters.models.fresh_support import FreshSupport
@@ -29,13 +29,10 @@ from sparsestream._filters.models.shared import WithGain, WithOffset
 from sparsestream._filters.models.sparse_plus_smooth import SparsePlusSmooth
 from sparsestream._filters.models.spike_slab import model as spike_slab
 from sparsestream._filters.models.spike_slab.model import SpikeSlab
-from sparsestream._filters.problem import Variances
-from sparsestream._filters.referee.matrices.referee import MatrixReferee, State
+from sparsestream._filters.referee.matrices.referee import MatrixReferee
 from sparsestream._filters.referee.pictures.referee import PictureReferee
 from sparsestream._filters.referee.sensors.referee import SensorReferee
-from sparsestream._filters.routine import routine_frame
 from sparsestream._model.schema import NonNegative
-from sparsestream._operators.base import Measurement
 
 
 class SparseEp(MatrixReferee):
@@ -74,9 +71,6 @@ class SparseEp(MatrixReferee):
             WithOffset(smooth),
             WithGain(smooth),
         ]
-
-    def _routine(self, state: State, measurement: Measurement, variances: Variances) -> Outcome | None:
-        return routine_frame(self, state, measurement, variances.noise)
 
 
 class FieldKf(SensorReferee):

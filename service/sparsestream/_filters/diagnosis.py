@@ -11,6 +11,7 @@ from sparsestream._solvers.linalg import energy
 
 Faults: TypeAlias = Mapping[WarningCode, Array]
 """The rows that each warning is about."""
+EXACTING = 1 / 8
 _ROUGH = 1 / 3  # a picture or a network is never recovered exactly, and is still of use with this much error
 
 
@@ -30,7 +31,7 @@ class Diagnosis(NamedTuple):
     surprise: float = 1.0
     """The last frame's misfit, over what was predicted for it."""
     faults: Faults = MappingProxyType({})
-    most_error: float = 0.125
+    most_error: float = EXACTING
     """The share of what varies in the signal, beyond which an error makes the estimate unreliable."""
 
     @classmethod

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsestream._filters.base import Filter, Outcome, SelfTuning
+from sparsestream._filters.base import Filter, SelfTuning
 from sparsestream._filters.belief import Belief, marginal_variance, signal_std
+from sparsestream._filters.defaults import SparseEp
 from sparsestream._filters.problem import Variances
 from sparsestream._filters.referee.matrices.overflow import NO_ROWS, without_overflow
 from sparsestream._filters.referee.verdict import Health, about_rows, review
+from sparsestream._filters.settled import Settled
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
 from sparsestream._model.estimate import Estimate, Forecast
@@ -34,7 +36,7 @@ class Progress(NamedTuple):
     seq: int = 0
     """The frame that the states describe."""
     state: Any = None
-    """None until a frame has set the stream's scale."""
+    """None until a frame has set the stream's scale. It may be `Settled`, and then holds the health too."""
     pilot_state: Any = None
     calibration: Any = None
     """What the operator has learnt of itself."""
@@ -43,39 +45,26 @@ class Progress(NamedTuple):
     """The coefficients to start from, in a session that was stored by an earlier revision of its filter."""
     clock: Clock = Clock()
 
+    def unfolded(self) -> "Progress":
+        """With the state that the filter itself knows."""
+        if type(self.state) is not Settled:
+            return self
+        state, health = self.state.unfolded()
+        return self._replace(state=state, health=health)
+
 
 def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Progress, Estimate]:
     """Filter frame `seq`. Raises SparseStreamError if the frame is bad, or the filter fails on it."""
     began = time.perf_counter()
-    _check_extras(setup, frame)
+    if frame.truth is not None or frame.support is not None:
+        _check_extras(setup, frame)
     clock = progress.clock
     steps: float = seq - progress.seq
     if frame.time is not None or clock.is_current:
         clock.check(frame.time)
         clock, steps = clock.after(frame.time, seq - progress.seq, setup.spec.model.step_seconds)
-    try:
-        with np.errstate(all="ignore"):  # the result is checked instead
-            last = None if progress.state is None else partial(setup.filter._mean, progress.state)
-            measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
-            measurement, stated = _with_stated_noise(setup, measurement, frame)
-            wild, pilot_state, resumed = NO_ROWS, None, None
-            if last and not setup.is_default:  # a default judges readings for itself
-                measurement, wild = without_overflow(measurement, last)
-            if not (outcome := last and steps == 1 and setup.filter._routine(progress.state, measurement, stated)):
-                progress = Progress() if measurement.afresh else progress
-                progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
-                seq, pilot_state, resumed = progress.seq, progress.pilot_state, progress.resumed
-                outcome = _outcome(setup, progress, residual)
-            estimate = _estimate(setup, seq, outcome.belief, frame.truth, outcome.residual)
-            if len(wild):
-                estimate.warnings.append(about_rows("readings_set_aside", wild))
-            health = _reviewed(setup, progress.health, outcome, measurement, estimate) if setup.is_default else None
-            progress = Progress(seq, outcome.state, pilot_state, calibration, health, resumed, clock)
-    except SparseStreamError:
-        raise
-    except Exception as error:
-        message = f"{setup.filter.name} failed on this frame, and keeps its last state: {_located(error, setup.filter)}"
-        raise SparseStreamError("filter_failed", f"{message}. If good frames fail too, reset the session") from error
+    done = _settled_frame(setup, progress, frame, seq, clock) if steps == 1 else None
+    progress, estimate = done or _any_frame(setup, progress.unfolded(), frame, seq, steps, clock)
     compute = 1e3 * (time.perf_counter() - began)
     estimate.latency_ms.update(queue=0.0, compute=compute, total=compute)
     return progress, estimate
@@ -99,7 +88,7 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
         raise bad_request("steps", "a number from 0 to 2⁶²", brief(steps))
     if progress.state is None and progress.resumed is None:
         raise SparseStreamError("not_found", "forecast: expected a frame that measured something, got none yet")
-    steps = int(steps) if steps == int(steps) else float(steps)
+    progress, steps = progress.unfolded(), int(steps) if steps == int(steps) else float(steps)
     try:
         with np.errstate(all="ignore"):
             if progress.state is not None and steps:
@@ -119,12 +108,12 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
 def std(setup: Setup, progress: Progress) -> Array:
     basis = setup.problem.basis
     with np.errstate(all="ignore"):
-        return signal_std(_belief(setup, progress), basis).reshape(basis.shape)
+        return signal_std(_belief(setup, progress.unfolded()), basis).reshape(basis.shape)
 
 
 def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     """What the filter holds, and the model's standard deviations as stated or learnt."""
-    if progress.state is None:
+    if (progress := progress.unfolded()).state is None:
         prior = _belief(setup, progress)
         return {"support": prior.support, "mean": prior.mean, "variance": prior.variance}
     variances = _variances(setup, progress.pilot_state, setup.problem.stated)
@@ -140,6 +129,52 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     return setup.filter._describe(progress.state) | {"model": model}
 
 
+def _settled_frame(
+    setup: Setup, progress: Progress, frame: Frame, seq: int, clock: Clock
+) -> tuple[Progress, Estimate] | None:
+    """The short way, if the stream has settled and this frame holds no surprise."""
+    if not frame.rows is frame.matrix is frame.noise_std is frame.trajectory is frame.calibration is None:
+        return None
+    if type(settled := progress.state) is not Settled:
+        if settled is None or type(setup.filter) is not SparseEp:
+            return None
+        settled = Settled.of(setup.filter, setup.operator, settled, progress.health)
+    if not (done := settled and settled.step(frame.y)):
+        return None
+    settled, belief, residual, expected_mse = done
+    estimate = _estimate(setup, seq, belief, frame.truth, residual)
+    estimate.metrics["expected_mse"] = expected_mse
+    return Progress(seq, settled, None, None, None, None, clock), estimate
+
+
+def _any_frame(
+    setup: Setup, progress: Progress, frame: Frame, seq: int, steps: float, clock: Clock
+) -> tuple[Progress, Estimate]:
+    try:
+        with np.errstate(all="ignore"):  # the result is checked instead
+            last = None if progress.state is None else partial(setup.filter._mean, progress.state)
+            measurement, calibration = setup.operator.calibrated(frame, progress.calibration, last)
+            measurement, stated = _with_stated_noise(setup, measurement, frame)
+            wild = NO_ROWS
+            if last and not isinstance(setup.filter, SelfTuning):  # a default judges readings for itself
+                measurement, wild = without_overflow(measurement, last)
+            progress = Progress() if measurement.afresh else progress
+            progress, residual = _filter(setup, progress, measurement, stated, seq, steps)
+            progress = progress._replace(calibration=calibration, clock=clock)
+            belief = _finite(_belief(setup, progress, "std" in setup.outputs))
+            estimate = _estimate(setup, progress.seq, belief, frame.truth, residual)
+            if len(wild):
+                estimate.warnings.append(about_rows("readings_set_aside", wild))
+            if isinstance(setup.filter, SelfTuning):
+                progress = _reviewed(setup, setup.filter, progress, belief, measurement, estimate)
+    except SparseStreamError:
+        raise
+    except Exception as error:
+        message = f"{setup.filter.name} failed on this frame, and keeps its last state: {_located(error, setup.filter)}"
+        raise SparseStreamError("filter_failed", f"{message}. If good frames fail too, reset the session") from error
+    return progress, estimate
+
+
 def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> tuple[Measurement, Variances]:
     if frame.noise_std is None:
         return measurement, setup.problem.stated
@@ -147,25 +182,24 @@ def _with_stated_noise(setup: Setup, measurement: Measurement, frame: Frame) -> 
     return measurement, dataclasses.replace(setup.problem.stated, noise=noise) if noise > 0 else setup.problem.stated
 
 
-def _outcome(setup: Setup, progress: Progress, residual: float | None) -> Outcome:
-    state, belief, diagnosis = progress.state, _finite(_belief(setup, progress, "std" in setup.outputs)), None
-    if state is not None and isinstance(setup.filter, SelfTuning):
-        diagnosis = setup.filter.diagnose(state, belief)
-    return Outcome(state, residual, belief, diagnosis)
-
-
 def _reviewed(
-    setup: Setup, health: Health | None, outcome: Outcome, seen: Measurement, estimate: Estimate
-) -> Health | None:
+    setup: Setup,
+    default: SelfTuning[Any, Any],
+    progress: Progress,
+    belief: Belief,
+    seen: Measurement,
+    estimate: Estimate,
+) -> Progress:
     """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
-    if (diagnosis := outcome.diagnosis) is None:
-        expected = float(marginal_variance(outcome.belief).mean())
+    if progress.state is None:
+        expected = float(marginal_variance(belief).mean())
         estimate.metrics["expected_mse"] = expected if math.isfinite(expected) else None
-        return health
-    health, warnings = review(health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
+        return progress
+    diagnosis = default.diagnose(progress.state, belief)
+    health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
     estimate.metrics["expected_mse"] = diagnosis.expected_mse
     estimate.warnings.extend(warnings)
-    return health
+    return progress._replace(health=health)
 
 
 def _filter(

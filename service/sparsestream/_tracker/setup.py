@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from sparsestream._filters import registry
@@ -40,10 +39,6 @@ class Setup:
     pilot: SelfTuning[Any, Any] | None
     """Runs beside `filter` to learn the variances that it needs and the spec leaves out."""
     outputs: tuple[Output, ...]
-
-    @cached_property
-    def is_default(self) -> bool:
-        return isinstance(self.filter, SelfTuning)
 
     @property
     def cost(self) -> float:

@@ -9,7 +9,7 @@ from sparsestream._filters.belief import Belief
 from sparsestream._filters.problem import Problem
 from sparsestream._model.arrays import Array
 from sparsestream._operators.linear import LinearMap, Matrix
-from sparsestream._solvers.linalg import energy
+from sparsestream._solvers.linalg import energy, log_weight
 
 State = TypeVar("State")
 QUIETEST = 1e-13  # of a frame's power: below it, a residual is rounding error
@@ -37,6 +37,10 @@ class Readings(NamedTuple):
     @property
     def power(self) -> float:
         return energy(self.y) / len(self.y)
+
+    @property
+    def w(self) -> float:
+        return log_weight(self.y.dtype)
 
     def only(self, kept: Array) -> "Readings":
         return self._replace(a=self.a.only(kept), y=self.y[kept], rows=self.rows[kept], weights=self.weights[kept])

@@ -5,8 +5,9 @@ same verdict.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from sparsestream._compiled import shared
 from sparsestream._filters.diagnosis import Diagnosis
 from sparsestream._model.arrays import Array
 from sparsestream._model.estimate import Notice, WarningCode
@@ -57,25 +58,11 @@ class Health(NamedTuple):
 
 def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | None) -> tuple[Health, list[Notice]]:
     """`kind` is the operator's, and `doubt` its own about the frame."""
-    level = diagnosis.level if health is None or health.level is None else health.level
-    variation = diagnosis.spread + abs(diagnosis.level - level) ** 2
-    usual_variation = variation + _SIGNAL_MEMORY * (health.variation - variation) if health else variation
-    error = max(diagnosis.error - _FEW * diagnosis.resolution, 0)
-    share = error / (error + max(variation, usual_variation)) if error > 0 else 0.0
-    surprise = math.log(min(max(diagnosis.surprise, 1), _WORST_SURPRISE))
-    before = health or Health(share)
-
-    # The usual error falls quickly and rises slowly, and hardly at all once it is far exceeded.
-    usual_error = min(before.usual_error or math.inf, _DEGRADED * diagnosis.error)
-    growth = diagnosis.error / usual_error if usual_error else 1.0
-    is_degraded = growth > _DEGRADED and max(share, before.error_share) > _NOTICEABLE
-    health = Health(
-        error_share=share + _MEMORY * (before.error_share - share),
-        log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
-        level=diagnosis.level + _SIGNAL_MEMORY * (level - diagnosis.level),
-        variation=usual_variation,
-        usual_error=usual_error * growth ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT),
-    )
+    before = health or Health(math.nan, variation=math.nan)
+    if before.level is None:
+        before = before._replace(level=diagnosis.level)
+    _, error, level, spread, resolution, _, surprise, *_ = diagnosis
+    health, share, growth, is_degraded = examined(before, error, level, spread, resolution, surprise)
     warnings = []
     if doubt := doubt or _doubt(health, share, diagnosis, kind):
         warnings.append(Notice(code="unreliable", message=doubt))
@@ -86,18 +73,58 @@ def review(health: Health | None, diagnosis: Diagnosis, kind: str, doubt: str | 
     return health, warnings
 
 
+@shared
+def examined(
+    before: Any, expected: float, level: complex, spread: float, resolution: float, surprise: float
+) -> tuple[Health, float, float, bool]:
+    """The health after this diagnosis, the frame's own `error_share`, the error's growth, and whether that is too much.
+
+    What is NaN in the health `before` is taken to have been as it is now.
+    """
+    variation = usual_variation = spread + abs(level - before.level) ** 2
+    if not math.isnan(before.variation):
+        usual_variation += _SIGNAL_MEMORY * (before.variation - variation)
+    error = max(expected - _FEW * resolution, 0)
+    share = error / (error + max(variation, usual_variation)) if error > 0 else 0.0
+    last_share = share if math.isnan(before.error_share) else before.error_share
+    surprise = math.log(min(max(surprise, 1), _WORST_SURPRISE))
+
+    # The usual error falls quickly and rises slowly, and hardly at all once it is far exceeded.
+    usual_error = min(before.usual_error or math.inf, _DEGRADED * expected)
+    growth = expected / usual_error if usual_error else 1.0
+    is_degraded = growth > _DEGRADED and max(share, last_share) > _NOTICEABLE
+    health = Health(
+        error_share=share + _MEMORY * (last_share - share),
+        log_surprise=surprise + (1 + _MEMORY) / 2 * (before.log_surprise - surprise),
+        level=level + _SIGNAL_MEMORY * (before.level - level),
+        variation=usual_variation,
+        usual_error=usual_error * growth ** (_HABIT_IF_DEGRADED if is_degraded else _HABIT),
+    )
+    return health, share, growth, is_degraded
+
+
+@shared
+def keeps_failing(health: Health) -> bool:
+    return health.log_surprise > math.log(_MOST_SURPRISE)
+
+
+@shared
+def is_too_open(health: Health, share: float, most: float) -> bool:
+    """`share` is the newest frame's own `error_share`, which decides at once if it is far from the limit."""
+    return share > 2 * most or (health.error_share > most and share > most / 2)
+
+
 def about_rows(code: WarningCode, rows: Array) -> Notice:
     return Notice(code=code, message=_ABOUT_ROWS[code].format(_rows(rows)), rows=rows.tolist())
 
 
 def _doubt(health: Health, share: float, diagnosis: Diagnosis, kind: str) -> str | None:
-    """`share` is the newest frame's own `error_share`, which decides at once if it is far from the limit."""
     check = "Check that the operator, its rows and the order of y are those that the instrument uses"
-    if health.log_surprise > math.log(_MOST_SURPRISE):
+    if keeps_failing(health):
         return f"The predictions keep failing, by far more than the filter expects. {check}"
     if diagnosis.is_noise:
         return f"The frames look like noise. {check}. If they are, the signal is too faint: average for longer"
-    if share > 2 * (most := diagnosis.most_error) or (health.error_share > most and share > most / 2):
+    if is_too_open(health, share, diagnosis.most_error):
         size = f"The expected error is {math.sqrt(max(share, health.error_share)):.0%} of what varies in the signal"
         return f"{size}, as the measurements so far leave much of it open. {_MEASURE_MORE[kind]}"
     return None

@@ -127,7 +127,7 @@ class Session:
         self.state = SessionState()
         self.history = History()
         self.effort = math.inf
-        """The processor's seconds for a frame. It falls at once, and rises slowly. A clock would count the GIL's waits."""
+        """The processor's seconds for a frame. It falls at once, and rises slowly. A clock would count waits too."""
         self.is_large = setup.problem.size > LARGE
         self._encode = codec.encode_long if self.is_large else codec.encode
 

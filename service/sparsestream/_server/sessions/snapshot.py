@@ -13,7 +13,7 @@ from sparsestream._tracker.setup import Setup
 
 def to_snapshot(setup: Setup, state: SessionState, frames: int) -> dict[str, Any]:
     """`frames` is the number of estimates so far."""
-    progress = state.progress
+    progress = state.progress.unfolded()
     shared = setup.operator.whole
     return {
         "taken": state.taken,

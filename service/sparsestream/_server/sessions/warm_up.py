@@ -99,6 +99,9 @@ def warm_up(name: str, is_complex: bool) -> None:
     for count in 1, 1, 2, 5:
         x = np.r_[draw(count), np.zeros(_N - count)][::-1]
         tracker.step((matrix @ x if dense else x), support=np.flatnonzero(x))
+    if name == "sparse-ep" and not is_complex:  # until it has settled
+        matrix = draw(2 * _M, _N)
+        Tracker(_N, matrix).run(matrix[:, 0] * (9 + draw(20, 1)) + 0.01 * draw(20, 2 * _M))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsestream._compiled import abs2, kernel
+from sparsestream._filters.models.spike_slab.discovery import FAINTEST
 from sparsestream._model.arrays import Array
 
 OFF, STAYS, BORN, LEAPS = range(4)
@@ -30,14 +31,18 @@ def mixture(
     stated: Array,
     unit: Array,
     frame_energy: float,
+    noise: float,
     amplitude: float,
-    birth: float,
-    death: float,
+    frames: float,
+    births: float,
+    death_rate: float,
     leap: float,
     sign: float,
 ) -> tuple[Array, Array, Array]:
-    """The coefficients' prior. With a `sign`, births are half-normal."""
+    """The coefficients' prior, so many `frames` after the last. With a `sign`, births are half-normal."""
+    amplitude = max(amplitude, FAINTEST * noise)  # births too small to see could teach of no larger ones
     n, widest = len(on), max(frame_energy, amplitude)
+    birth, death = min(frames * births / n, 0.5), frames * death_rate
     weight, centre, spread = np.empty((4, n)), np.zeros((4, 1, n), mean.dtype), np.zeros((4, 1, n))
     frail = np.empty(n)  # the coefficients that die are mostly those near zero
     count = at_risk = 0.0
@@ -68,8 +73,8 @@ def mixture(
 @kernel
 def turnover(
     was: Array, weight: Array, mean: Array, variance: Array, unit: Array
-) -> tuple[Array, Array, Array, float, float, float]:
-    """`_if_on`, and then the number of births, their energy, and the share that died."""
+) -> tuple[Array, Array, Array, tuple[float, float, float]]:
+    """`_if_on`, and then the energy of the births, their number, and the share that died."""
     n = len(was)
     on, mean, variance = _if_on(weight[OFF], mean, variance)
     births = birth_energy = deaths = count = 0.0
@@ -79,7 +84,7 @@ def turnover(
         birth_energy += born * (abs2(mean[i]) + variance[i]) / unit[i]
         deaths += was[i] * (1 - on[i]) * (was[i] > 0.5)
         count += was[i]
-    return on, mean, variance, births, birth_energy, deaths / (count + 1)
+    return on, mean, variance, (birth_energy, births, deaths / (count + 1))
 
 
 @kernel

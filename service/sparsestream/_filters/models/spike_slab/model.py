@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sparsestream._compiled import shared
 from sparsestream._filters.belief import Belief
 from sparsestream._filters.models.base import SPARSE_HANDICAP, Account, MatrixModel, Readings, Window
 from sparsestream._filters.models.confusion import Confusion, confusion_of
@@ -42,8 +43,7 @@ _SLOWEST_RATE = 0.1  # at which those are learnt
 _SWEEPS = 12  # of a refit. Each factors an M×M covariance
 _SETTLING = 16  # frames, after which one in four is enough to keep the step sizes up to date
 
-Seen: TypeAlias = tuple[Array, Array, Array, float, float, float, Array, Array]
-"""What `turnover` gives, and then the cavities' means and variances."""
+Rates: TypeAlias = tuple[float, float, float]
 
 
 class State(NamedTuple):
@@ -151,47 +151,45 @@ class SpikeSlab(MatrixModel[State]):
     def learnt(self, state: State) -> dict[str, Any]:
         return {"support_size": float(state.inclusion.sum()), "births": state.births, "death_rate": state.death_rate}
 
-    def rates(self, state: State, drift: float, births: float, noise: float) -> tuple[float, ...]:
-        """The last arguments of `mixture`, after so many steps of `drift`."""
-        frames = max(drift, 1.0)
-        amplitude = max(state.amplitude, FAINTEST * noise)  # births too small to see could teach of no larger ones
-        birth, leap = min(frames * births / len(state.mean), 0.5), 0.0 if self.problem.has_stated_steps else _LEAP_RATE
-        return amplitude, birth, frames * state.death_rate, leap, self.problem.sign
-
-    def posterior(
-        self, state: State, drift: float, seen: Seen, unit: Array, noise: float, is_refit: bool = False
-    ) -> State:
-        """With the rates and sizes that this frame teaches, and no `confusion`."""
-        inclusion, mean, variance, births, birth_energy, deaths, cavity_mean, cavity_variance = seen
-        steps, frames = state.steps, state.frames
-        if (is_refit or frames < _SETTLING or frames % 4 == 0) and drift and not self.problem.has_stated_steps:
-            moved, blur = cavity_mean - state.mean, state.variance + cavity_variance
-            steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, drift, unit)
-        amplitude, birth_rate, death_rate = max(state.amplitude, FAINTEST * noise), state.births, state.death_rate
-        if frames:  # the first frame's coefficients were there before it
-            rate, counted = max(1 / frames, _SLOWEST_RATE), _UNSEEN / max(drift, 1.0)
-            size = (birth_energy + 0.1 * amplitude) / (births + 0.1)
-            amplitude *= (size / amplitude) ** min(2 * rate * births, 0.7)
-            birth_rate += rate * (max(counted * births, _LEAST_BIRTHS) - birth_rate)
-            death_rate += rate * (max(counted * deaths, LEAST_DEATH_RATE) - death_rate)
-        rates = birth_rate, death_rate
-        return State(inclusion, mean, variance, steps, amplitude, None, 0.0, *rates, frames + 1, state.given)
+    @property
+    def leap_rate(self) -> float:
+        return 0.0 if self.problem.has_stated_steps else _LEAP_RATE
 
     def _prior(self, state: State, births: float, readings: Readings, noise: float) -> Mixture:
-        variance, initial = state.variance + state.drift * state.steps.variance, self.problem.stated.initial
-        rates = self.rates(state, state.drift, births, noise)
-        return Mixture(
-            *mixture(state.inclusion, state.mean, variance, initial, readings.unit, energy(readings.y), *rates)
-        )
+        variance, problem = state.variance + state.drift * state.steps.variance, self.problem
+        sizes = problem.stated.initial, readings.unit, energy(readings.y), noise, state.amplitude
+        rates = max(state.drift, 1.0), births, state.death_rate, self.leap_rate
+        return Mixture(*mixture(state.inclusion, state.mean, variance, *sizes, *rates, problem.sign))
 
     def _account(self, state: State, fit: Fit, readings: Readings, noise: float, is_refit: bool) -> Account:
-        a, unit = readings.a, readings.unit
-        seen = (
-            *turnover(state.inclusion, fit.weight, fit.mean, fit.variance, unit),
-            fit.cavity_mean,
-            fit.cavity_variance,
-        )
-        new = self.posterior(state, state.drift, seen, unit, noise, is_refit)
+        a, unit, steps, confusion = readings.a, readings.unit, state.steps, None
+        inclusion, mean, variance, seen = turnover(state.inclusion, fit.weight, fit.mean, fit.variance, unit)
+        if (is_refit or learns_steps(state.frames)) and state.drift and not self.problem.has_stated_steps:
+            moved, blur = fit.cavity_mean - state.mean, state.variance + fit.cavity_variance
+            steps = steps.after(np.minimum(state.inclusion, inclusion), moved, blur, state.drift, unit)
         if self.problem.transition.is_identity and (a.has_like_columns or not state.frames or state.confusion):
-            new = new._replace(confusion=confusion_of(a, new.mean * (new.inclusion > 0.5), noise))
+            confusion = confusion_of(a, mean * (inclusion > 0.5), noise)
+        before = state.amplitude, state.births, state.death_rate
+        amplitude, births, deaths = rates_after(before, seen, state.frames, state.drift, noise)
+        frames, given = state.frames + 1, state.given
+        new = State(inclusion, mean, variance, steps, amplitude, confusion, 0.0, births, deaths, frames, given)
         return Account.of_fit(new, fit.residual, fit.freedom, noise, fit.log_evidence)
+
+
+@shared
+def learns_steps(frames: int) -> bool:
+    return frames < _SETTLING or frames % 4 == 0
+
+
+@shared
+def rates_after(before: Rates, seen: Rates, frames: int, drift: float, noise: float) -> Rates:
+    """The amplitude, births and death rate, once `turnover` has `seen` those of one more frame."""
+    (amplitude, birth_rate, death_rate), (birth_energy, births, deaths) = before, seen
+    amplitude = max(amplitude, FAINTEST * noise)
+    if frames:  # the first frame's coefficients were there before it
+        rate, counted = max(1 / frames, _SLOWEST_RATE), _UNSEEN / max(drift, 1.0)
+        size = (birth_energy + 0.1 * amplitude) / (births + 0.1)
+        amplitude *= (size / amplitude) ** min(2 * rate * births, 0.7)
+        birth_rate += rate * (max(counted * births, _LEAST_BIRTHS) - birth_rate)
+        death_rate += rate * (max(counted * deaths, LEAST_DEATH_RATE) - death_rate)
+    return amplitude, birth_rate, death_rate

@@ -37,13 +37,12 @@ class StepSizes(NamedTuple):
 
         `stayed` is the probability that each coefficient was on before and after.
         """
-        grid, w = self.grid, log_weight(moved.dtype)
-        variance, common, own, row = _learnt(grid, self.common, self.own, self.row, stayed, moved, blur, unit, drift, w)
-        return StepSizes(variance, grid, common, own, row) if len(variance) else self
+        return StepSizes(*learnt(*self, stayed, moved, blur, unit, drift, log_weight(moved.dtype)))
 
 
 @kernel
-def _learnt(
+def learnt(
+    variance: Array,
     grid: Array,
     common: Array,
     own: Array,
@@ -54,8 +53,7 @@ def _learnt(
     unit: Array,
     drift: float,
     log_weight: float,
-) -> tuple[Array, Array, Array, Array]:
-    """The variances, which are empty if no coefficient stayed on, and the likelihoods after these steps."""
+) -> tuple[Array, Array, Array, Array, Array]:
     witnesses, row, rows = np.empty(len(row), np.intp), row.copy(), len(own)
     count = 0
     for i in range(len(row)):
@@ -63,6 +61,8 @@ def _learnt(
             witnesses[count], count = i, count + 1
             if row[i] < 0:
                 row[i], rows = rows, rows + 1
+    if not count:
+        return variance, grid, common, own, row
     before, own, common = own, np.zeros((rows, len(grid))), common.copy()
     for k in range(len(before)):
         for g in range(len(grid)):
@@ -84,7 +84,7 @@ def _learnt(
     for g in range(len(grid)):
         common[g] = max(common[g] - best, -_STUBBORN)
         odds[g] = decay(-common[g])
-    return _estimates(grid, odds, own, row, witnesses[:count], log_widths, blur, unit, drift), common, own, row
+    return _estimates(grid, odds, own, row, witnesses[:count], log_widths, blur, unit, drift), grid, common, own, row
 
 
 @kernel
@@ -104,7 +104,7 @@ def _estimates(
     for g in range(len(grid)):
         all_odds += odds[g]
         shared += odds[g] * grid[g]
-    variance = np.empty(len(unit) if len(witnesses) else 0)
+    variance = np.empty(len(unit))
     for i in range(len(variance)):
         variance[i] = unit[i] * (shared / all_odds)
     for w, i in enumerate(witnesses):

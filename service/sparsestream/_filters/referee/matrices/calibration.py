@@ -52,18 +52,24 @@ class Calibration(NamedTuple):
         """Frames with nothing in them are an empty signal only if they are as quiet as the noise is known to be."""
         return noise > _AS_QUIET * self.proven_noise
 
+    def has_echo(self) -> bool:
+        return self.echo > CHANCE / math.sqrt(self.freedom + 1)
+
+    def excess(self) -> float:
+        """Above 1 if the misfits have been larger than chance explains."""
+        return self.misfit / (self.freedom + CHANCE * math.sqrt(2 * self.freedom) + 1)
+
     def widened(self, belief: Belief, noise: float, unit: Array, count: int) -> Belief:
         """For frames of `count` readings.
 
         A misfit that lasts may be noise, which the support has then partly fitted, and which never averages out. Or it
         may be signal that the model has missed, anywhere.
         """
-        if self.echo > CHANCE / math.sqrt(self.freedom + 1):
+        if self.has_echo():
             lasting, on = min(self.echo, _MOST_ECHO), belief.support
             assert on is not None
             absorbed = min(_ABSORBED, count / max(len(on), 1))  # a full support shares what there is
             variance = lasting * noise * min(count / len(unit), 1) * unit
             variance[on] += absorbed * lasting / (1 - lasting) * noise * unit[on]
             belief = belief._replace(variance=variance if belief.variance is None else variance + belief.variance)
-        excess = self.misfit / (self.freedom + CHANCE * math.sqrt(2 * self.freedom) + 1)
-        return widened(belief, excess) if excess > 1 else belief
+        return widened(belief, excess) if (excess := self.excess()) > 1 else belief

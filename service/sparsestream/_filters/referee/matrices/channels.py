@@ -35,8 +35,8 @@ class Channels(NamedTuple):
         a, y, weights = measurement.a.as_matrix, measurement.y, weights_of(measurement)
         rows = _places(len(y)) if measurement.rows is None else measurement.rows
         if self.weights is not None and not is_stated:
-            evening = np.append(self.weights, 1)[np.minimum(rows, len(self.weights))]
-            a, y, weights = a.weighted(evening), evening * y, evening * weights
+            even = np.append(self.weights, 1)[np.minimum(rows, len(self.weights))]
+            a, y, weights = a.weighted(even), even * y, even * weights
         wild, limit = wild_readings(a, y)
         if len(wild):  # cut down to a size that is still plainly wrong, but no longer swamps the others' digits
             y = y.copy()
@@ -49,19 +49,21 @@ class Channels(NamedTuple):
             rows, wild = np.r_[rows, set_aside], np.ones(len(set_aside))
             residual, variance = np.r_[residual, _HEAVIEST * wild], np.r_[variance, wild]
         levels = _ones(0) if self.weights is None else self.weights**-2
-        return self.with_sums(*summed(self.counts, self.energy, levels, rows, residual, variance))
+        counts, squares = summed(self.counts, self.energy, levels, rows, residual, variance)
+        weights = evening(counts, squares) if is_due(self.frames) else self.weights
+        return Channels(counts, squares, weights, self.frames + 1)
 
-    def with_sums(self, counts: Array, squares: Array) -> "Channels":
-        """New weights cost a new matrix, so they are rare."""
-        is_due = self.frames % (8 if self.frames < 64 else 32) == 7
-        return Channels(counts, squares, _evening(counts, squares) if is_due else self.weights, self.frames + 1)
+
+def is_due(frames: int) -> bool:
+    """New weights cost a new matrix, so they are rare."""
+    return frames % (8 if frames < 64 else 32) == 7
 
 
 def weights_of(measurement: Measurement) -> Array:
     return _ones(len(measurement.y)) if measurement.weights is None else measurement.weights
 
 
-def _evening(counts: Array, squares: Array) -> Array | None:
+def evening(counts: Array, squares: Array) -> Array | None:
     """Empirical Bayes, on the logarithms of the levels."""
     known = counts > _FEWEST / 2
     if np.count_nonzero(known) < _FEWEST:

@@ -7,7 +7,7 @@ did with theirs. Otherwise the `rota` says whose turn it is for a fresh start, o
 import math
 from typing import Any, NamedTuple
 
-from sparsestream._compiled import kernel
+from sparsestream._compiled import kernel, shared
 from sparsestream._filters.models.base import MatrixModel, Readings
 from sparsestream._filters.referee.matrices.noise import Misfit
 from sparsestream._filters.referee.matrices.rival import Entry, Past, Rival, caught_up, opened, white_evidence
@@ -146,6 +146,7 @@ class Contest(NamedTuple):
         return _ranked([each.appraised(self.models[each.rival.place], self.readings) for each in entries]) or entries
 
 
+@shared
 def leaves_enough(misfit: Misfit, y: Array) -> bool:
     return misfit.freedom > _CHECKED * len(y)
 

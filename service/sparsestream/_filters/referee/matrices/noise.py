@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from sparsestream._compiled import abs2, kernel
+from sparsestream._compiled import abs2, kernel, shared
 from sparsestream._filters.models.base import QUIETEST, Account
 from sparsestream._model.arrays import Array
 
@@ -36,16 +36,18 @@ class Noise(NamedTuple):
         if self.freedom == math.inf or power == 0:
             return self
         kept = (1 - min(_FASTEST, count / _SPAN)) * self.freedom
-        if self.excess(misfit) < -_PLAINLY_LESS:
+        if excess(self, misfit) < -_PLAINLY_LESS:
             kept = min(kept, misfit.energy / self.variance)
         variance = (kept * self.variance + misfit.energy) / (kept + misfit.freedom)
         return Noise(max(variance, QUIETEST * power), kept + misfit.freedom)
 
-    def excess(self, misfit: Misfit) -> float:
-        """By how many standard deviations a misfit is larger than this noise explains."""
-        ratio = max(misfit.energy / misfit.freedom / self.variance, 1e-300)
-        deviance = max(ratio - 1 - math.log(ratio), 0.0) / (1 / misfit.freedom + 1 / max(self.freedom, 1e-9))
-        return math.copysign(math.sqrt(deviance), ratio - 1)
+
+@shared
+def excess(noise: Noise, misfit: Misfit) -> float:
+    """By how many standard deviations a misfit is larger than this noise explains."""
+    ratio = max(misfit.energy / misfit.freedom / noise.variance, 1e-300)
+    deviance = max(ratio - 1 - math.log(ratio), 0.0) / (1 / misfit.freedom + 1 / max(noise.freedom, 1e-9))
+    return math.copysign(math.sqrt(deviance), ratio - 1)
 
 
 @kernel

@@ -28,7 +28,7 @@ from sparsestream._operators.base import Measurement
 from sparsestream._operators.linear import Matrix
 from sparsestream._solvers.linalg import energy
 
-_WINDOW = 7  # past frames that a newcomer may look at
+WINDOW = 7  # past frames that a newcomer may look at
 _MOST_NUMBERS = 2**22  # in their matrices
 _UNIT_SPAN = 64  # frames, over which the columns' energies are averaged
 NEGLIGIBLE = 1e-4  # a weight
@@ -49,11 +49,6 @@ class State(NamedTuple):
     steps: float = 0
     """Since the last update."""
     updates: int = 0
-
-    def diagnosis(self, sizes: tuple[float, float, complex, float]) -> Diagnosis:
-        noise, calibration = self.rivals[0].noise.variance, self.calibration
-        faults: Faults = {"readings_set_aside": self.set_aside} if len(self.set_aside) else {}
-        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, faults)
 
 
 class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
@@ -108,7 +103,10 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
 
     def diagnose(self, state: State, belief: Belief) -> Diagnosis:
         """Each coefficient counts by what it puts into a frame, so that its units do not matter."""
-        return state.diagnosis(in_frame_units(marginal_variance(belief), belief.mean, state.unit, self.flat))
+        sizes = in_frame_units(marginal_variance(belief), belief.mean, state.unit, self.flat)
+        noise, calibration = state.rivals[0].noise.variance, state.calibration
+        faults: Faults = {"readings_set_aside": state.set_aside} if len(state.set_aside) else {}
+        return Diagnosis(*sizes, noise, calibration.is_noise(noise), calibration.surprise, faults)
 
     def standings(self, state: State) -> dict[int, dict[str, Any]]:
         """Of a model that runs twice, as after a restart, what the better one has learnt."""
@@ -144,7 +142,7 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
 
 
 def remembered(past: tuple[Past, ...], newest: Past) -> tuple[Past, ...]:
-    past, a = (*past[1 - _WINDOW :], newest), newest.readings.a
+    past, a = (*past[1 - WINDOW :], newest), newest.readings.a
     while past[0].readings.a is not a and sum(each.readings.a.matrix.size for each in past[:-1]) > _MOST_NUMBERS:
         past = past[1:]
     return past

@@ -8,11 +8,11 @@ model that fits a still signal then predicts it perfectly, and only the cost of 
 import math
 from typing import Any, NamedTuple
 
+from sparsestream._compiled import shared
 from sparsestream._filters.models.base import Account, MatrixModel, Readings, Window
 from sparsestream._filters.referee.matrices.noise import Noise
 from sparsestream._filters.referee.matrices.turn import Turn, screened, take_turn
 from sparsestream._model.arrays import Array
-from sparsestream._solvers.linalg import log_weight
 
 # Evidence is in nats.
 _FASTEST = 0.3  # the share of the record that a frame renews
@@ -66,12 +66,9 @@ class Rival(NamedTuple):
         count, noise = len(turn.readings.y), self.noise
         if turn.noise.freedom < math.inf:
             noise = turn.noise.after(turn.misfit, turn.readings.power, count)
-        return self.older(count, turn.account.state, noise, turn.residual, turn.log_evidence - leader_evidence)
-
-    def older(self, count: int, state: Any, noise: Noise, residual: Array, lead: float) -> "Rival":
-        """After `count` readings, in which its evidence was `lead` over the leader's."""
-        kept = 1 - min(_FASTEST, count / _SPAN)
-        return Rival(self.place, state, noise, kept * self.record + lead, kept * self.youth, residual, *self[-3:])
+        kept = retention(count)
+        record = kept * self.record + turn.log_evidence - leader_evidence
+        return Rival(self.place, turn.account.state, noise, record, kept * self.youth, turn.residual, *self[-3:])
 
 
 class Entry(NamedTuple):
@@ -97,9 +94,20 @@ class Entry(NamedTuple):
         return Entry(rival._replace(saving=saving, standing=standing, appraised_on=len(readings.y)), turn)
 
 
-def white_evidence(readings: Readings, power: float | None = None) -> float:
+@shared
+def retention(count: int) -> float:
+    """The share of a record that outlasts a frame of so many readings."""
+    return 1 - min(_FASTEST, count / _SPAN)
+
+
+def white_evidence(readings: Readings) -> float:
     """That of white noise of the readings' own power."""
-    return -log_weight(readings.y.dtype) * len(readings.y) * (math.log((power or readings.power) + 1e-300) + 1)
+    return evidence_of_white(readings.power, len(readings.y), readings.w)
+
+
+@shared
+def evidence_of_white(power: float, count: int, w: float) -> float:
+    return -w * count * (math.log(power + 1e-300) + 1)
 
 
 def opened(place: int, model: MatrixModel[Any], readings: Readings, mean: Array | None) -> Entry:

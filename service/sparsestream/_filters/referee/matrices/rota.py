@@ -6,6 +6,8 @@ while the leader does well. So a settled stream pays for next to nothing but its
 
 from typing import NamedTuple
 
+from sparsestream._compiled import shared
+
 LONGEST_WAIT = 128.0  # in the rota's own time
 _GROWTH = 2.0  # of a wait, at each start
 _DETERRENT = 25.0  # nats behind the leader, for each of which a wait is as long again
@@ -26,12 +28,7 @@ class Rota(NamedTuple):
 
     def later(self, saving: float, is_checked: bool, is_convincing: bool) -> "Rota":
         """After a frame in which the leader had this saving."""
-        pace = 1.0
-        if is_checked and not is_convincing:
-            pace = _STEADY
-        elif is_checked and saving > _HOLDING * self.best_saving:
-            pace = _CONVINCING
-        return Rota(self.due, self.waits, self.time + pace, max(saving, _MEMORY * self.best_saving))
+        return Rota(self.due, self.waits, *paced(self.time, self.best_saving, saving, is_checked, is_convincing))
 
     @property
     def next(self) -> int | None:
@@ -57,3 +54,14 @@ class Rota(NamedTuple):
         due, waits = list(self.due), list(self.waits)
         due[model], waits[model] = self.time + delay, wait
         return self._replace(due=tuple(due), waits=tuple(waits))
+
+
+@shared
+def paced(time: float, best_saving: float, saving: float, is_checked: bool, is_convincing: bool) -> tuple[float, float]:
+    """The first two, a frame later."""
+    pace = 1.0
+    if is_checked and not is_convincing:
+        pace = _STEADY
+    elif is_checked and saving > _HOLDING * best_saving:
+        pace = _CONVINCING
+    return time + pace, max(saving, _MEMORY * best_saving)

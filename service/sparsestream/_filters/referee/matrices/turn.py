@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsestream._compiled import abs2, kernel
+from sparsestream._compiled import abs2, kernel, shared
 from sparsestream._filters.models.base import Account, MatrixModel, Readings
-from sparsestream._filters.referee.matrices.noise import Misfit, Noise
+from sparsestream._filters.referee.matrices.noise import Misfit, Noise, excess
 from sparsestream._model.arrays import Array
 from sparsestream._solvers.linalg import log_weight, robust_variance
 
@@ -50,12 +50,12 @@ class Turn(NamedTuple):
     @classmethod
     def of(cls, account: Account, readings: Readings, noise: Noise) -> "Turn":
         misfit = Misfit.of(account, noise.variance)
-        log_evidence = credible(account.log_evidence, misfit, noise, readings.y)
+        log_evidence = credible(account.log_evidence, misfit, noise, len(readings.y), readings.w)
         return cls(account, readings, noise, misfit, log_evidence, account.residual)
 
     @property
     def is_surprise(self) -> bool:
-        return self.log_evidence == -math.inf or not self.noise.excess(self.misfit) < SURPRISE
+        return self.log_evidence == -math.inf or not excess(self.noise, self.misfit) < SURPRISE
 
     def within(self, count: int, kept: Array | None, wild_cost: float) -> "Turn":
         """As a turn at a frame of `count` readings, of which it has fitted those `kept`."""
@@ -68,10 +68,11 @@ class Turn(NamedTuple):
         )
 
 
-def credible(log_evidence: float, misfit: Misfit, noise: Noise, y: Array) -> float:
+@shared
+def credible(log_evidence: float, misfit: Misfit, noise: Noise, count: int, w: float) -> float:
     """No prediction beats the fit itself, though an approximation that has diverged may claim to."""
     variance = noise.variance + 1e-300
-    fitted = -log_weight(y.dtype) * (len(y) * math.log(variance) + misfit.energy / variance)
+    fitted = -w * (count * math.log(variance) + misfit.energy / variance)
     return min(log_evidence, fitted) if math.isfinite(log_evidence + fitted) else -math.inf
 
 
@@ -120,15 +121,16 @@ def _with_echo(turn: Turn, last: Array | None) -> Turn:
     if last is None:
         return turn
     echo = echo_of(last, turn.residual)
-    return turn._replace(log_evidence=turn.log_evidence + echo_credit(echo, turn.misfit, last), echo=echo)
+    return turn._replace(log_evidence=turn.log_evidence + echo_credit(echo, turn.misfit, turn.readings.w), echo=echo)
 
 
-def echo_credit(echo: float, misfit: Misfit, y: Array) -> float:
+@shared
+def echo_credit(echo: float, misfit: Misfit, w: float) -> float:
     """Noise that repeats itself, as a converter's rounding does, is no less predictable for being called noise.
 
     With no credit for that, a model would gain by fitting it with coefficients that are not there.
     """
-    return max(-log_weight(y.dtype) * misfit.freedom * math.log1p(-(echo**2)) - ECHO_COST, 0) if echo > 0 else 0.0
+    return max(-w * misfit.freedom * math.log1p(-(echo**2)) - ECHO_COST, 0) if echo > 0 else 0.0
 
 
 @kernel
