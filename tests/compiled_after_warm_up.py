@@ -25,6 +25,7 @@ for is_complex in False, True:
     field(is_complex=is_complex).estimates()
     filmed(moving_disc(steps=6) * (1j if is_complex else 1)).estimates()
     scanned(moving_disc(steps=6), coils=2, complex=is_complex).estimates()
+walk(steps=40).estimates()
 spokes = scanner(moving_disc(steps=2), coils=2, path="radial")
 Tracker(spokes.signal, spokes.operator).step(**next(spokes.frames()))
 sys.exit("\n".join(map(str, signatures() - loaded)) or 0)

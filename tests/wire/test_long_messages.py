@@ -82,3 +82,12 @@ def test_a_long_list_is_read_in_many_calls(encoding):
     finally:
         sys.setprofile(None)
     assert min(decoding, calls.count("c_call") - decoding) > 100
+
+
+@pytest.mark.parametrize("encoding", ["json", "msgpack"])
+@pytest.mark.parametrize("shape", [(70_000,), (300, 300), (2, 70_000)])
+def test_a_long_message_is_written_in_pieces_that_mean_the_same(encoding, shape):
+    x = np.random.default_rng(0).standard_normal(shape)
+    message = {"x": x, "inner": {"z": 1j * x.T, "none": {}, "few": [1, {"a": None}]}, "rows": np.arange(x.size)}
+    whole, pieced = (codec.decode(write(message, encoding), encoding) for write in (codec.encode, codec.encode_long))
+    assert whole == pieced

@@ -41,7 +41,7 @@ class Settled(NamedTuple):
     """As it was so many `frames` ago."""
     frames: int
     fixed: tuple[Any, ...]
-    """The first two arguments of `_step`."""
+    """Arrays and numbers that routine frames do not change."""
     arrays: tuple[Array, ...]
     steps: tuple[Array, ...]
     numbers: tuple[tuple[float, ...], ...]
@@ -73,7 +73,7 @@ class Settled(NamedTuple):
         if y.shape != recent[-1][0].shape or y.dtype.kind == "c" or not (origin.updates + frames) % LONE_APPRAISAL:
             return None
         y = y.astype(float)
-        is_routine, arrays, steps, numbers, belief, scores = _step(*fixed, arrays, steps, numbers, recent[-1][0], y)
+        is_routine, arrays, steps, numbers, belief, scores = _step(fixed, arrays, steps, numbers, recent[-1][0], y)
         if not is_routine or (is_due(origin.channels.frames + frames) and evening(*arrays[4:]) is not None):
             return None
         evidence, residual, expected_mse = scores
@@ -113,10 +113,10 @@ def _floats(numbers: Any) -> tuple[float, ...]:
 
 
 @kernel
-def _step(matrices: Any, terms: Any, arrays: Any, steps: Any, numbers: Any, last_y: Array, y: Array) -> tuple[Any, ...]:
+def _step(fixed: Any, arrays: Any, steps: Any, numbers: Any, last_y: Array, y: Array) -> tuple[Any, ...]:
     """Whether the frame is routine; if so, the next `arrays`, `steps` and `numbers`, a `Belief`, and the scores."""
-    a, column_energy, rows, unit, flat, initial = matrices
-    stated_noise, leap_rate, sign, saving, due, is_convincing = terms
+    a, column_energy, rows, unit, flat, initial = fixed[0]
+    stated_noise, leap_rate, sign, saving, due, is_convincing = fixed[1]
     was_on, old_mean, old_variance, last_residual, counts, squares = arrays
     noise, calibration, health = Noise(*numbers[0]), Calibration(*numbers[1]), Health(*numbers[2])
     rates, (time, best_saving, youth, frames) = numbers[3:]

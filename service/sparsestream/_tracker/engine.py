@@ -133,7 +133,7 @@ def _settled_frame(
     setup: Setup, progress: Progress, frame: Frame, seq: int, clock: Clock
 ) -> tuple[Progress, Estimate] | None:
     """The short way, if the stream has settled and this frame holds no surprise."""
-    if not frame.rows is frame.matrix is frame.noise_std is frame.trajectory is frame.calibration is None:
+    if not (frame.rows is frame.matrix is frame.noise_std is frame.trajectory is None and frame.calibration is None):
         return None
     if type(settled := progress.state) is not Settled:
         if settled is None or type(setup.filter) is not SparseEp:

@@ -146,3 +146,13 @@ def test_the_manuals_own_client_takes_a_picture_and_does_not_time_out(url, clien
     code = examples(ROOT / "docs/how-to/own-client.md")[0].replace("http://127.0.0.1:8000", url)
     exec(code.replace('"shape": [4]', '"shape": [300_000]').replace("print(", "str("), names := {})
     assert (len(names["reply"]["x"]), names["socket"].ping_timeout) == (300_000, None)
+
+
+def test_a_sender_may_be_silent_before_its_first_frame(monkeypatch):
+    monkeypatch.setattr(http, "SILENCE", 0.1)
+    with serving() as client:
+        path = f"/v1/sessions/{client.create_session(1, 'select').id}/stream"
+        with connect(f"ws{client.url[4:]}{path}", proxy=None, ping_interval=None) as quiet:
+            time.sleep(0.4)
+            quiet.send('{"y": [1]}')
+            assert json.loads(quiet.recv(30))["seq"] == 0

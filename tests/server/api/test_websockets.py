@@ -7,7 +7,7 @@ from socket import create_connection
 import numpy as np
 import pytest
 from websockets.client import ClientProtocol
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.frames import Frame, Opcode
 from websockets.sync.client import connect
 from websockets.uri import parse_uri
@@ -16,6 +16,8 @@ from sparsestream import SparseStreamError
 from sparsestream._filters.papers.kalman import Kalman
 from sparsestream._model.arrays import to_array
 from sparsestream._server.api import websocket
+from sparsestream._server.sessions import rounds
+from sparsestream._server.sessions.local import LocalHub
 from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.store import Store
 from sparsestream._wire import replies
@@ -344,3 +346,78 @@ def test_a_batch_that_seemed_to_fail_is_refused_whole_and_counts_once(session, o
         assert [each["retry"] for each in burst(socket, frames[:5])] == [True] * 5
         assert_close([to_array(each["x"]) for each in burst(socket, frames)], CASE.estimates())
     assert journal[0] == [5, 3, 4]
+
+
+def test_a_message_may_come_in_fragments_with_a_ping_between(open_socket, session):
+    text = encode(CASE.frames[0], "json")
+    frames = Frame(Opcode.TEXT, text[:9], fin=False), Frame(Opcode.PING, b""), Frame(Opcode.CONT, text[9:])
+    with open_socket(session.id) as socket:
+        socket.socket.sendall(b"".join(each.serialize(mask=True) for each in frames))
+        assert_close(receive(socket)["x"], CASE.estimates()[0])
+
+
+def test_text_that_is_not_utf_8_and_a_route_that_does_not_exist_are_refused(open_socket, session):
+    with open_socket(session.id) as socket:
+        socket.send(b"\xff", text=True)
+        assert close_code(socket) == 1007
+    with pytest.raises(InvalidStatus, match="403"), open_socket(session.id, "nothing"):
+        pass
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Every small frame after a session's first is taken to be brief, however busy the machine is."""
+    monkeypatch.setattr(rounds, "_BRIEF", 60)
+    monkeypatch.setattr("sparsestream._server.sessions.local._ROUND_SECONDS", 60)
+    monkeypatch.setattr("sparsestream._server.store.sqlite._BRIEF_WAIT", 60)
+
+
+@pytest.mark.parametrize(
+    ("options", "hops"),
+    [
+        ({"algorithm": "sparse-ep", "params": {"seed": 99}}, 1),
+        ({"algorithm": "field-kf"}, 1),
+        ({"algorithm": "pf", "params": {"particles": 5}, "model": MODEL}, 1),
+        ({"algorithm": "pf", "params": {"particles": 5000}, "model": MODEL}, 4),
+    ],
+)
+def test_only_a_first_frame_or_an_unbounded_one_goes_to_a_worker(
+    client, open_socket, monkeypatch, brief, options, hops
+):
+    orders, step = [], LocalHub.step
+    monkeypatch.setattr(LocalHub, "step", lambda hub, order: orders.append(order) or step(hub, order))
+    session = client.create_session(3, "select", **options)
+    with open_socket(session.id, "watch") as viewer:
+        assert [session.step([1, 2, t]).seq for t in range(4)] == [receive(viewer)["seq"] for _ in range(4)]
+    assert len(orders) == hops
+
+
+def test_sessions_share_a_transaction_and_the_fault_of_one_is_its_own(client, open_socket, monkeypatch, brief):
+    sessions = [client.create_session(1, "select", algorithm="kalman", model=MODEL) for _ in range(4)]
+    sizes, journalled, put_all = [], rounds._journalled, Store.put_all
+    entered, opened = threading.Event(), threading.Event()
+
+    def held(store, parts):
+        sizes.append(len(parts))
+        entered.set()
+        assert opened.wait(60)
+        return journalled(store, parts)
+
+    def failing(store, lease, *rest):
+        if lease.id == sessions[2].id:
+            raise SparseStreamError("unavailable", "this session's pages cannot be written")
+        put_all(store, lease, *rest)
+
+    with contextlib.ExitStack() as stack:
+        links = [stack.enter_context(open_socket(each.id)) for each in sessions]
+        assert [ask(link, {"y": [1]})["seq"] for link in links] == [0] * 4
+        monkeypatch.setattr(rounds, "_journalled", held)
+        monkeypatch.setattr(Store, "put_all", failing)
+        for link in links[0], links[0], *links[1:]:  # the first holds the event loop while the others arrive
+            link.send('{"y": [2]}')
+            assert entered.wait(60)
+        opened.set()
+        assert [receive(link)["type"] for link in links] == ["estimate", "estimate", "error", "estimate"]
+        assert receive(links[0])["seq"] == 2
+    assert max(sizes) >= 3
+    assert [each.info()["next_seq"] for each in sessions] == [3, 2, 1, 2]

@@ -204,3 +204,15 @@ def test_two_servers_never_share_a_folder(tmp_path):
         assert b"another server is using" in refused.stderr
         with running("serve", "--port", 0, env=environment) as (_, second), Client(second) as other:
             assert other.sessions() == []
+
+
+def test_long_frames_that_were_stored_while_they_were_filtered_outlast_a_kill(tmp_path):
+    case = scanned(moving_disc((64, 64), 4), share=0.5, coils=4)
+    with Restartable(tmp_path) as server, Client(server.start()) as client:
+        session = client.create_session(case.signal, case.operator)
+        estimates = [session.step(**frame).x for frame in case.frames[:2]]
+        with pytest.raises(SparseStreamError, match="y: expected"):
+            session.step(case.frames[2]["y"], rows=[0])
+        server.restart()
+        estimates += [session.step(**frame).x for frame in case.frames[2:]]
+    np.testing.assert_array_equal(estimates, case.estimates())

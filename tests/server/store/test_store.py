@@ -128,9 +128,10 @@ def test_pruning_keeps_two_snapshots_and_what_follows_the_older(store):
         for place in range(6):
             store.put(lease, kind, place, b"x")
     store.prune(lease, 2, 4, 3)
-    assert [store.places("a", kind) for kind in Kind] == [[0, 1, 2, 3, 4, 5], [2, 3, 4, 5], [2, 4], [4, 5]]
+    frames = [2, 3, 4, 5]
+    assert [store.places("a", kind) for kind in Kind] == [[0, 1, 2, 3, 4, 5], frames, [2, 4], [4, 5], frames]
     store.clear(lease)
-    assert [bool(store.places("a", kind)) for kind in Kind] == [True, False, False, False]
+    assert [bool(store.places("a", kind)) for kind in Kind] == [True, False, False, False, False]
 
 
 def test_sessions_are_listed_once_described_and_deleted_whole(store):
@@ -156,3 +157,14 @@ def test_a_session_passes_from_sqlite_to_postgres_and_back(postgres, tmp_path):
             estimates += [session.step(**frame).x for frame in case.frames[10 * k : 10 * k + 10]]
             exported = session.export()
     np.testing.assert_array_equal(estimates, case.estimates())
+
+
+def test_a_transaction_that_fails_writes_nothing(tmp_path):
+    with contextlib.closing(SqliteStore(tmp_path)) as store:
+        kept, fenced = added(store), added(store, "b")
+        store.claim("b", "here")
+        with pytest.raises(FencedError), store.transaction():  # noqa: PT012
+            store.put(kept, Kind.FRAME, 0, b"first")
+            store.put(fenced, Kind.FRAME, 0, b"late")
+        store.put(kept, Kind.FRAME, 1, b"alone")
+        assert store.get("a", Kind.FRAME, 0) == {1: b"alone"}
