@@ -15,6 +15,7 @@ from sparsestream._model.arrays import to_array
 from sparsestream._model.errors import CLOSE_CODES, Code, SparseStreamError
 from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.matrices import is_sparse, to_csr_message
+from sparsestream._model.schema import as_seconds
 from sparsestream._wire import codec
 from sparsestream._wire.estimates import from_message
 from sparsestream_clients._defaults import DEFAULT_URL
@@ -137,7 +138,7 @@ def _packable(value: Any) -> Any:
         return {key: _packable(item) for key, item in value.items()}
     if isinstance(value, list | tuple) and any(isinstance(item, _NOT_PLAIN) for item in value):
         return to_array(value)
-    return value
+    return as_seconds(value)
 
 
 def _with_arrays(message: Any) -> Any:

@@ -63,3 +63,27 @@ def test_a_forecast_needs_a_number_of_steps(steps):
     tracker.step([1.0])
     with pytest.raises(SparseStreamError, match="steps: expected"):
         tracker.forecast(steps)
+
+
+@pytest.mark.parametrize("wrong", [0, 5])
+def test_one_time_far_ahead_does_not_lock_the_stream(wrong):
+    tracker, times = kalman(step_seconds=30), 1.8e9 + 30 * np.arange(10)
+    times[wrong] *= 1000
+    assert tracker.run(np.ones((10, 1)), time=times).x[-1] == pytest.approx(1, abs=0.1)
+    assert growth(tracker, time=times[-1] + 60) == pytest.approx(2)
+
+
+def test_a_long_gap_that_the_stream_bears_out_cannot_be_undone():
+    tracker = kalman(step_seconds=30)
+    tracker.run(np.ones((20, 1)), time=np.r_[0, 30, 1e6 + 30 * np.arange(18)])
+    with pytest.raises(SparseStreamError, match="time: expected at least"):
+        tracker.step([1.0], time=60)
+
+
+@pytest.mark.parametrize("unit", ["ns", "ms", "m", "python"])
+def test_a_date_is_read_in_its_own_unit(unit, client):
+    dates = np.datetime64("2024-03-01T00:00") + np.arange(3) * np.timedelta64(2, "m")
+    dates = dates.astype("datetime64[s]").tolist() if unit == "python" else dates.astype(f"datetime64[{unit}]")
+    for each in kalman(), client.create_session(1, "select", algorithm="kalman", model=MODEL):
+        each.run(np.ones((3, 1)), time=dates)
+        assert each.state()["model"]["step_seconds"] == 120

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import StrictBool
 
-from sparsestream._model.schema import AnyMatrix, Deviations, Finite, Indices, Message, Natural, Readings, Values
+from sparsestream._model.schema import AnyMatrix, Deviations, Indices, Message, Natural, Readings, Seconds, Values
 
 
 class Frame(Message):
@@ -14,7 +14,7 @@ class Frame(Message):
     """The measurements. NaN marks a missing one; with none at all, the reply is a pure prediction."""
     seq: Natural | None = None
     """By default, the session's `next_seq`. Frames that it jumps over are taken as lost."""
-    time: Finite | None = None
+    time: Seconds | None = None
     """Seconds from any origin, never going back. Between two frames that have it, the time sets the step, not `seq`."""
     rows: Indices | None = None
     """Which of the operator's rows were measured."""

@@ -1,6 +1,7 @@
 """What every incoming message shares: field types, and errors that say what was expected and what came."""
 
 import math
+from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -69,6 +70,17 @@ def _not_text_or_flag(value: object) -> object:
     return value
 
 
+def as_seconds(value: object) -> object:
+    """A date as Unix time, or a span as its length, whatever its unit. Anything else stays as it is."""
+    if isinstance(value, np.datetime64):
+        value = value - np.datetime64(0, "s")
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
+    if isinstance(value, datetime):
+        return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+    return value.total_seconds() if isinstance(value, timedelta) else value
+
+
 _LISTS = {"type": "array", "items": {}, "title": "nested lists; null is NaN"}
 _PAIR = {"real": _LISTS, "imag": _LISTS}
 _BYTES = {
@@ -102,6 +114,7 @@ _NUMERIC = BeforeValidator(_not_text_or_flag)
 Natural = Annotated[int, Field(ge=0, le=2**62), _NUMERIC]
 Count = Annotated[int, Field(ge=1, le=2**62), _NUMERIC]
 Finite = Annotated[float, Field(allow_inf_nan=False), _NUMERIC]
+Seconds = Annotated[Finite, BeforeValidator(as_seconds)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _NUMERIC]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMERIC]
 Probability = Annotated[float, Field(gt=0, lt=1), _NUMERIC]

@@ -92,8 +92,8 @@ class Tracker:
             y: The measurements, of shape (M,); for "fourier", (coils, lines, width) or `(coils, *samples)`. NaN marks a
                 missing one. With none at all, the estimate is a prediction.
             seq: The frame's number, by default the next. Frames that it jumps over are taken as lost.
-            time: For uneven streams: seconds from any origin, never going back. Between two frames that have it, the
-                filter predicts over the time that passed, whatever their `seq`.
+            time: For uneven streams: seconds from any origin, or a `datetime64` or `datetime`, never going back.
+                Between two frames that have it, the filter predicts over the time that passed, whatever their `seq`.
             rows: Which of the operator's rows were measured, of shape (M,). By default all.
             matrix: For "dense", this frame's own matrix, in any form that `operator` takes.
             trajectory: For "fourier", in place of `rows`: each sample's (ky, kx) in cycles over the field of view, of

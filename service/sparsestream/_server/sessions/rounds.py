@@ -71,7 +71,7 @@ def is_bounded(setup: Setup) -> bool:
     usual = type(params)()
     return (
         BUILT_IN.get(setup.filter.name) is type(setup.filter)
-        and all(type(n) is not int or name == "seed" or n <= (getattr(usual, name) or n) for name, n in params)
+        and all(type(n) is not int or name == "seed" or n <= (getattr(usual, name) or 0) for name, n in params)
         and setup.problem.size <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS
         and not setup.problem.transition.is_matrix
