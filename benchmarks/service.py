@@ -123,6 +123,30 @@ def neighbours() -> None:
             )
 
 
+def network(nodes: int = 1000, seconds: int = 150) -> None:
+    """Nodes that each report every second, on their own clocks: in one batch a second, and in twenty."""
+    random = np.random.default_rng(0)
+    phases = np.sort(random.random(nodes))
+    values = 20 + np.cumsum(
+        0.01 * random.standard_normal((seconds, nodes)) + 0.02 * random.normal(size=(seconds, 1)), 0
+    )
+    with serving() as (client, *_):
+        for size in nodes, nodes // 20:
+            session, times = client.create_network(1), []
+            for second, row in enumerate(values.tolist()):
+                batch = [
+                    {"node": f"n{k}", "time": 1.7e9 + second + phases[k], "values": {"t": x}} for k, x in enumerate(row)
+                ]
+                times += [
+                    timeit.timeit(partial(session.send, batch[k : k + size]), number=1) for k in range(0, nodes, size)
+                ]
+            p50, p99 = 1e3 * np.percentile(times, [50, 99])
+            busy, look = sum(times) / seconds, 1e3 * timeit.timeit(session.nodes, number=1)
+            print(
+                f"{size} readings: p50 {p50:.1f} ms, p99 {p99:.0f} ms; busy {busy:.0%} of the time; /nodes {look:.0f} ms"
+            )
+
+
 def start() -> None:
     """From the command to the first estimate at 72×256, with the kernels' cache empty and then full."""
     stream = random_walk()
@@ -229,7 +253,8 @@ def soak(frames: int = 1_000_000) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parts = {
-        part.__name__: part for part in (steady, clients, kinds, neighbours, start, load, journal, page, restart, soak)
+        part.__name__: part
+        for part in (steady, clients, kinds, neighbours, network, start, load, journal, page, restart, soak)
     }
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all but the soak")
     for name in parser.parse_args().parts or list(parts)[:-1]:

@@ -154,3 +154,25 @@ def running(*arguments, **options):
 def metric(url, name):
     lines = http_get(f"{url}/metrics").text.splitlines()
     return next(float(line.split()[1]) for line in lines if line.startswith(f"sparsestream_{name} "))
+
+
+START = 1_700_000_000
+
+
+def rooms(when):
+    """Six temperatures at that time."""
+    return 20 + np.arange(6) + np.sin((when - START) / 1500 + np.arange(6) / 3)
+
+
+def readings(steps):
+    """A list for each minute, from rooms on their own clocks. A fifth are lost."""
+    random = np.random.default_rng(0)
+    times = START + 60 * (np.arange(steps)[:, None] + random.random(6))
+    return [
+        [
+            {"node": f"room {k}", "time": when, "values": {"temperature": rooms(when)[k] + random.normal(0, 0.003)}}
+            for k, when in enumerate(row.tolist())
+            if random.random() > 0.2
+        ]
+        for row in times
+    ]

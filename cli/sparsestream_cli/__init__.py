@@ -14,6 +14,7 @@ from sparsestream_cli._commands import sessions
 from sparsestream_cli._commands.compare import compare
 from sparsestream_cli._commands.demo import demo
 from sparsestream_cli._commands.imagers import camera, mri
+from sparsestream_cli._commands.mqtt import mqtt
 from sparsestream_cli._commands.replay import replay
 from sparsestream_cli._commands.reproduce import reproduce
 from sparsestream_cli._commands.sensor import sensor
@@ -21,7 +22,7 @@ from sparsestream_cli._commands.serve import serve
 from sparsestream_cli._commands.terminal import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in demo, serve, replay, compare, sensor, camera, mri, reproduce:
+for command in demo, serve, replay, mqtt, compare, sensor, camera, mri, reproduce:
     app.command()(command)
 app.add_typer(sessions.app, name="sessions")
 

@@ -20,7 +20,7 @@ from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_b
 from sparsestream_clients import _wire
 from sparsestream_clients._client import Client, Session
 from sparsestream_clients._defaults import DEFAULT_URL
-from sparsestream_clients._delivery import Delivery
+from sparsestream_clients._delivery import Delivery, Retries
 
 
 class AsyncClient:
@@ -50,10 +50,24 @@ class AsyncClient:
         outputs: Sequence[Output] | None = None,
         name: str = "",
         overflow: Literal["wait", "latest"] = "wait",
+        keep: int = 0,
         **unknown: Never,
     ) -> "AsyncSession":
         options = given(algorithm=algorithm, params=params, model=model, outputs=outputs, name=name, overflow=overflow)
-        body = _wire.pack(session_body(signal, operator, options | unknown), "bad_session")
+        body = _wire.pack(session_body(signal, operator, options | given(keep=keep or None) | unknown), "bad_session")
+        return AsyncSession(self, await self._request("POST", "/v1/sessions", content=body))
+
+    async def create_network(
+        self,
+        step_seconds: float,
+        *,
+        lateness_seconds: float | None = None,
+        nodes: Mapping[str, Mapping[str, Any]] | None = None,
+        name: str = "",
+        keep: int | None = None,
+    ) -> "AsyncSession":
+        network = given(step_seconds=step_seconds, lateness_seconds=lateness_seconds, nodes=nodes)
+        body = _wire.pack(given(network=network, name=name, keep=keep), "bad_session")
         return AsyncSession(self, await self._request("POST", "/v1/sessions", content=body))
 
     async def session(self, session_id: str) -> "AsyncSession":
@@ -152,6 +166,29 @@ class AsyncSession:
         except SparseStreamError as error:
             raise at_frame(len(estimates), error) from error
         return stacked(estimates, self._shape, self._has_std)
+
+    async def send(self, readings: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+        body, retries = _wire.pack_readings(readings), Retries(self._client._endpoint.retry_for)
+        while True:
+            try:
+                return dict(await self._client._request("POST", f"{self._path}/readings", content=body))
+            except SparseStreamError as error:
+                await asyncio.sleep(retries.pause_after(error))
+
+    async def nodes(self) -> dict[str, Any]:
+        return dict(await self._client._request("GET", f"{self._path}/nodes"))
+
+    async def field(self, at: tuple[float, float]) -> dict[str, Any]:
+        return dict(await self._client._request("GET", f"{self._path}/field", params={"at": ",".join(map(str, at))}))
+
+    async def estimates(
+        self, *, first: int | None = None, last: int | None = None, since: Any = None, until: Any = None
+    ) -> dict[str, Any]:
+        query, pages = _wire.estimates_query(first, last, since, until), list[dict[str, Any]]()
+        while not pages or pages[-1]["next"] is not None:
+            query |= {"from": pages[-1]["next"]} if pages else {}
+            pages.append(await self._client._request("GET", f"{self._path}/estimates", params=query))
+        return _wire.joined(pages)
 
     async def info(self) -> dict[str, Any]:
         return dict(await self._client._request("GET", self._path))

@@ -19,7 +19,7 @@ from sparsestream._model.recording import at_frame, frames_of, stacked
 from sparsestream._model.spec import OperatorLike, Output, SignalLike, session_body
 from sparsestream_clients import _wire
 from sparsestream_clients._defaults import DEFAULT_URL
-from sparsestream_clients._delivery import Delivery
+from sparsestream_clients._delivery import Delivery, Retries
 
 _ALWAYS_BUFFERED = 8192  # bytes that the system takes without waiting for the server
 
@@ -59,6 +59,7 @@ class Client:
         outputs: Sequence[Output] | None = None,
         name: str = "",
         overflow: Literal["wait", "latest"] = "wait",
+        keep: int = 0,
         **unknown: Never,
     ) -> "Session":
         """Make a session on the server.
@@ -69,12 +70,33 @@ class Client:
             name: What the dashboard and lists call it.
             overflow: When frames come faster than they are filtered, "wait" slows the sender and "latest" skips to
                 the newest.
+            keep: How many of the newest estimates are stored for `Session.estimates`.
 
         Example:
             session = client.create_session((64, 64), "hadamard", name="bench camera")
         """
         options = given(algorithm=algorithm, params=params, model=model, outputs=outputs, name=name, overflow=overflow)
-        body = _wire.pack(session_body(signal, operator, options | unknown), "bad_session")
+        body = _wire.pack(session_body(signal, operator, options | given(keep=keep or None) | unknown), "bad_session")
+        return Session(self, self._request("POST", "/v1/sessions", content=body))
+
+    def create_network(
+        self,
+        step_seconds: float,
+        *,
+        lateness_seconds: float | None = None,
+        nodes: Mapping[str, Mapping[str, Any]] | None = None,
+        name: str = "",
+        keep: int | None = None,
+    ) -> "Session":
+        """Make a session that takes the readings of named nodes, by `Session.send`.
+
+        Args:
+            step_seconds, lateness_seconds, nodes: As in `sparsestream.Network`.
+            name: What the dashboard and lists call it.
+            keep: How many of the newest steps are stored for `Session.estimates`. By default, 10,000.
+        """
+        network = given(step_seconds=step_seconds, lateness_seconds=lateness_seconds, nodes=nodes)
+        body = _wire.pack(given(network=network, name=name, keep=keep), "bad_session")
         return Session(self, self._request("POST", "/v1/sessions", content=body))
 
     def session(self, session_id: str) -> "Session":
@@ -205,6 +227,41 @@ class Session:
         except SparseStreamError as error:
             raise at_frame(len(estimates), error) from error
         return stacked(estimates, self._shape, self._has_std)
+
+    def send(self, readings: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+        """Send a network its readings, as in `sparsestream.Network.send`. It outlasts a restart of the server.
+
+        Those with no `time` get this machine's, so that none counts twice if they have to be sent again.
+        """
+        body, retries = _wire.pack_readings(readings), Retries(self._client._endpoint.retry_for)
+        while True:
+            try:
+                return dict(self._client._request("POST", f"{self._path}/readings", content=body))
+            except SparseStreamError as error:
+                sleep(retries.pause_after(error))
+
+    def nodes(self) -> dict[str, Any]:
+        """A network's nodes as they are now, as in `sparsestream.Network.nodes`."""
+        return dict(self._client._request("GET", f"{self._path}/nodes"))
+
+    def field(self, at: tuple[float, float]) -> dict[str, Any]:
+        """A network's quantities at any place, as in `sparsestream.Network.field`."""
+        return dict(self._client._request("GET", f"{self._path}/field", params={"at": ",".join(map(str, at))}))
+
+    def estimates(
+        self, *, first: int | None = None, last: int | None = None, since: Any = None, until: Any = None
+    ) -> dict[str, Any]:
+        """The kept estimates: `seq` and `x`, with `time`, `std` and a network's `columns` where there are such.
+
+        Args:
+            first, last: The first and last `seq`.
+            since, until: The first and last time, in seconds or as a date.
+        """
+        query, pages = _wire.estimates_query(first, last, since, until), list[dict[str, Any]]()
+        while not pages or pages[-1]["next"] is not None:
+            query |= {"from": pages[-1]["next"]} if pages else {}
+            pages.append(self._client._request("GET", f"{self._path}/estimates", params=query))
+        return _wire.joined(pages)
 
     def info(self) -> dict[str, Any]:
         """The session, with `next_seq` and its running metrics."""

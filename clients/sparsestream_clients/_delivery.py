@@ -28,6 +28,23 @@ class _Frame:
     """The seq that it has if the server took it. None until it has been sent."""
 
 
+class Retries:
+    """The pauses between tries of one thing, after passing faults."""
+
+    def __init__(self, retry_for: float) -> None:
+        self._retry_for = retry_for
+        self._deadline: float | None = None
+        self._pause = _FIRST_PAUSE
+
+    def pause_after(self, error: SparseStreamError) -> float:
+        """Raises `error` if there is to be no other try."""
+        self._deadline = self._deadline or time.monotonic() + self._retry_for
+        if not error.retry or isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
+            raise error
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        return self._pause
+
+
 class Delivery:
     """Frames on their way, several at a time. After a passing fault those that are unanswered go again.
 
@@ -41,8 +58,7 @@ class Delivery:
         self._unanswered: deque[_Frame] = deque()
         self._in_flight = 0
         self._source_fault: Exception | None = None
-        self._deadline: float | None = None
-        self._pause = _FIRST_PAUSE
+        self._retries: Retries | None = None
 
     def has_more(self) -> bool:
         """Takes in more frames, and says whether any is unanswered. A fault in reading one waits its turn."""
@@ -82,18 +98,17 @@ class Delivery:
         """Gives the session's new `next_seq`. A frame that the caller numbered may be an old one, sent again."""
         frame = self._unanswered.popleft()
         self._in_flight -= 1
-        self._deadline = None
-        self._pause = _FIRST_PAUSE
+        self._retries = None
         return estimate.seq + 1 if frame.seq is None else _after(estimate.seq, next_seq)
 
     def pause_after(self, error: SparseStreamError) -> float:
         """Seconds to wait before the next try, on a new connection. Raises `error` if there is to be none."""
-        self._deadline = self._deadline or time.monotonic() + self._retry_for
-        if not error.retry:
-            raise error
-        if isinstance(error.__cause__, TimeoutError) or time.monotonic() >= self._deadline:
-            if (seq := self._unanswered[0].sent_as) is None:
-                raise error
+        self._retries = self._retries or Retries(self._retry_for)
+        try:
+            pause = self._retries.pause_after(error)
+        except SparseStreamError:
+            if not error.retry or (seq := self._unanswered[0].sent_as) is None:
+                raise
             advice = f"The frame may have been taken: send it again with seq={seq}, so that it is not filtered twice"
             stop = "" if error.message.endswith("?") else "."
             raise SparseStreamError(error.code, f"{error.message}{stop} {advice}") from error
@@ -102,8 +117,7 @@ class Delivery:
                 frame.seq = frame.sent_as
                 frame.data = codec.encode(codec.decode(frame.data, "msgpack") | {"seq": frame.seq}, "msgpack")
         self._in_flight = 0
-        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-        return self._pause
+        return pause
 
     def _size(self) -> int:
         return sum(len(frame.data) for frame in self._unanswered)

@@ -3,7 +3,8 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -12,8 +13,9 @@ import numpy as np
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from sparsestream._model.arrays import to_array
-from sparsestream._model.errors import CLOSE_CODES, Code, SparseStreamError
+from sparsestream._model.errors import CLOSE_CODES, Code, SparseStreamError, bad_request, brief
 from sparsestream._model.estimate import Estimate, Forecast
+from sparsestream._model.frame import given
 from sparsestream._model.matrices import is_sparse, to_csr_message
 from sparsestream._model.schema import as_seconds
 from sparsestream._wire import codec
@@ -99,6 +101,38 @@ def pack(message: Mapping[str, Any], code: Code) -> bytes:
         return codec.encode(_packable(message), "msgpack")
     except (TypeError, ValueError, OverflowError) as error:
         raise SparseStreamError(code, f"message: {error}") from None
+
+
+def pack_readings(readings: Iterable[Mapping[str, Any]]) -> bytes:
+    if isinstance(readings, Mapping):
+        raise bad_request("readings", "a list of them", brief(readings))
+    now = time.time()
+    stamped = [
+        {**each, "time": now if each.get("time") is None else as_seconds(each["time"])}
+        if isinstance(each, Mapping)
+        else each
+        for each in readings
+    ]
+    try:
+        return codec.encode(stamped, "msgpack")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise SparseStreamError("bad_frame", f"readings: {error}") from None
+
+
+def estimates_query(first: int | None, last: int | None, since: Any, until: Any) -> dict[str, Any]:
+    return given(**{"from": first, "to": last, "since": as_seconds(since), "until": as_seconds(until)})
+
+
+def joined(pages: list[dict[str, Any]]) -> dict[str, Any]:
+    """A network's later pages may have more columns. The earlier ones get NaN there."""
+    whole = {key: value for key, value in pages[-1].items() if key != "next"}
+    for key in whole.keys() - {"columns"}:
+        parts = [page[key] for page in pages]
+        if "columns" in whole and key in ("x", "std") and len(pages) > 1:
+            width = len(whole["columns"])
+            parts = [np.pad(each, [(0, 0), (0, width - each.shape[1])], constant_values=np.nan) for each in parts]
+        whole[key] = np.concatenate(parts)
+    return whole
 
 
 def read_response(response: httpx.Response) -> Any:

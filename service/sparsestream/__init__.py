@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sparsestream._filters.problem import Variances
     from sparsestream._model.errors import SparseStreamError
     from sparsestream._model.estimate import Estimate, Estimates, Forecast
+    from sparsestream._network.network import Network
     from sparsestream._operators.base import Measurement
     from sparsestream._operators.plans import line_plan, pattern_plan
     from sparsestream._tracker.fitting import fit_model
@@ -26,6 +27,7 @@ else:
         Filter="._filters.base",
         Forecast="._model.estimate",
         Measurement="._operators.base",
+        Network="._network.network",
         Params="._filters.base",
         SparseStreamError="._model.errors",
         Tracker="._tracker.tracker",
@@ -42,6 +44,7 @@ __all__ = [
     "Filter",
     "Forecast",
     "Measurement",
+    "Network",
     "Params",
     "SparseStreamError",
     "Tracker",

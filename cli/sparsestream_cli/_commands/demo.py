@@ -29,6 +29,7 @@ def demo(
     from sparsestream_cli._catalogue import INSTRUMENTS
     from sparsestream_cli._commands.status import play
     from sparsestream_clients._client import Client
+    from sparsestream_clients._instruments.building import Building
     from sparsestream_clients._instruments.run import Run
 
     try:
@@ -50,4 +51,4 @@ def demo(
         if browser:  # on a thread, as some browsers do not return until they are closed
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
         unwatched = frames is not None and not browser
-        play(runs, frames, (0 if unwatched else _RATE) if rate is None else rate)
+        play(runs, frames, (0 if unwatched else _RATE) if rate is None else rate, Building(client))

@@ -19,6 +19,9 @@ Frames = Annotated[int | None, Option(min=1, help="Stop after this many frames. 
 Rate = Annotated[float, Option(min=0, help="Frames a second; 0 sends each as soon as the last is answered.")]
 Seed = Annotated[int, Option(min=0, help="Seeds the sampling and the noise.")]
 Name = Annotated[str | None, Option(help="The session's name on the dashboard.")]
+NetworkStep = Annotated[
+    float | None, Option(help="The usual time between a node's readings, to make that --session if there is none.")
+]
 Model = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="What is known, such as noise_std=0.1. May be repeated.")
 ]

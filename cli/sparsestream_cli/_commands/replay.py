@@ -1,23 +1,26 @@
 """`sparsestream replay`"""
 
 import contextlib
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option, echo
 
 from sparsestream_cli._commands import terminal
-from sparsestream_cli._commands.options import Model, Name, OwnServer, key_values, spread
+from sparsestream_cli._commands.options import Model, Name, NetworkStep, OwnServer, key_values, spread
 from sparsestream_cli._files.options import Reading
 
 _FORMS = "csv; npy, npz, mat, h5 or cfl; for pictures also mp4, mkv, mov, avi, gif, or a folder for PNGs"
+_BATCH = 2000  # readings in a request
+_NAMED = 10  # refusals
 
 
 @spread
 def replay(
     file: Annotated[Path, Argument(help="A table (CSV, TSV, text, xlsx), arrays (npy, npz, mat, h5, cfl) or ISMRMRD.")],
-    output: Annotated[Path, Option("--output", "-o", help=f"For the estimates: {_FORMS}.")],
     reading: Reading,
+    output: Annotated[Path | None, Option("--output", "-o", help=f"For the estimates: {_FORMS}.")] = None,
     std: Annotated[Path | None, Option(help="For their standard deviations, in any of those forms.")] = None,
     algorithm: Annotated[str, Option(help="A name from the manual.")] = "auto",
     param: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Of the algorithm. May be repeated.")] = None,
@@ -25,6 +28,8 @@ def replay(
     fps: Annotated[float, Option(min=0.1, max=1000, help="Of a video.")] = 20,
     url: OwnServer = None,
     name: Name = None,
+    session: Annotated[str | None, Option(help="A network at --url, by id or name, to send a table to.")] = None,
+    step_seconds: NetworkStep = None,
 ) -> None:
     """Stream a recording through a session, and save the estimates. A table comes back with its gaps filled."""
     from sparsestream_cli._commands.connect import connected
@@ -34,6 +39,12 @@ def replay(
     from sparsestream_clients._instruments.run import estimates_of
     from sparsestream_clients._instruments.tally import Tally
 
+    if session is not None:
+        if url is None or output or std or param or model or name or algorithm != "auto":
+            raise BadParameter("expected it with --url, and no output, name or algorithm", param_hint="--session")
+        return _send_table(file, reading, url, session, step_seconds)
+    if output is None or step_seconds is not None:
+        raise BadParameter("expected a file for the estimates, or else a --session", param_hint="--output")
     paths = {"x": output} if std is None else {"x": output, "std": std}
     written = {_identity(path) for path in paths.values()}
     if len(written) < len(paths) or written & {_identity(path) for path in (file, *reading.other_files)}:
@@ -55,15 +66,37 @@ def replay(
         with connected(url) as client, terminal.progress() as progress:
             for stream in recording.streams:
                 title = name or stream.name[:200]
-                with client.create_session(stream.signal, stream.operator, name=title, **options) as session:
-                    about = terminal.printable(f"{stream.name}: {stream.about}, by {session.algorithm}")
+                with client.create_session(stream.signal, stream.operator, name=title, **options) as made:
+                    about = terminal.printable(f"{stream.name}: {stream.about}, by {made.algorithm}")
                     frames = progress.track(stream.frames(), stream.length, description=about)
-                    results.append(estimates_of(session, frames, list(paths), tally))
+                    results.append(estimates_of(made, frames, list(paths), tally))
         for array, draft in drafts.items():
             write_output(draft, array, [result[array] for result in results], recording, fps)
     echo(terminal.printable(f"Wrote {' and '.join(map(str, paths.values()))}"))
     for line in tally.lines():
         echo(terminal.printable(line), err=True)
+    return None
+
+
+def _send_table(file: Path, reading: Reading, url: str, name: str, step_seconds: float | None) -> None:
+    from sparsestream_cli._commands.connect import connected, network_named
+    from sparsestream_cli._files.tables.table import read_readings
+
+    lines, readings = read_readings(file, reading)
+    counts = Counter[str]()
+    with connected(url) as client, terminal.progress() as progress:
+        network = network_named(client, name, step_seconds)
+        for start in progress.track(range(0, len(readings), _BATCH), description=terminal.printable(file.name)):
+            answer = network.send(readings[start : start + _BATCH])
+            for each in answer["refused"][: max(_NAMED - counts["refused"], 0)]:
+                echo(
+                    terminal.printable(f"{file.name}, line {lines[start + each['index']]}: {each['message']}"), err=True
+                )
+            counts.update(answer | {"refused": len(answer["refused"])})
+    echo(
+        f"Session {network.id}: "
+        + ", ".join(f"{counts[key]} {key}" for key in ("taken", "duplicate", "late", "refused"))
+    )
 
 
 def _identity(path: Path) -> Path:

@@ -8,6 +8,7 @@ from rich.table import Table
 
 from sparsestream_cli._commands import terminal
 from sparsestream_clients._client import Client
+from sparsestream_clients._instruments.building import Building
 from sparsestream_clients._instruments.run import Run, take_turns
 from sparsestream_clients._instruments.stream import Stream
 
@@ -19,11 +20,11 @@ def play_one(url: str, stream: Stream, algorithm: str, name: str | None, frames:
         play([run], frames, rate)
 
 
-def play(runs: Sequence[Run], frames: int | None, rate: float) -> None:
+def play(runs: Sequence[Run], frames: int | None, rate: float, *beside: Building) -> None:
     """Returns when all have sent `frames`, or on Ctrl-C. The last figures stay on the screen."""
     live = Live(console=terminal.console(), get_renderable=lambda: _figures(runs), refresh_per_second=2)
     with live, contextlib.suppress(KeyboardInterrupt):
-        take_turns(runs, frames, rate)
+        take_turns([*runs, *beside], frames, rate)
 
 
 def _figures(runs: Sequence[Run]) -> Table:

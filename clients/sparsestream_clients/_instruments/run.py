@@ -12,6 +12,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.recording import at_frame
 from sparsestream_clients._client import Client, Session
+from sparsestream_clients._instruments.building import Building
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 from sparsestream_clients._instruments.tally import Tally
 
@@ -46,7 +47,7 @@ class Run:
         return float(mse.mean()), float(nmse.mean()), float(p50), float(p99)
 
 
-def take_turns(runs: Sequence[Run], frames: int | None, rate: float) -> None:
+def take_turns(runs: Sequence[Run | Building], frames: int | None, rate: float) -> None:
     """Send `frames` of each run (None: for ever), `rate` a second (0: as fast as they are answered).
 
     The runs take turns, since in parallel they would compete for the processor and distort each other's latency.

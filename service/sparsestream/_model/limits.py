@@ -25,6 +25,10 @@ class Limits:
     max_measurements: Annotated[int, About("In a frame.", 1)] = 2**24
     max_particles: Annotated[int, About("Of a particle filter.", 1)] = 1_000_000
     max_iterations: Annotated[int, About("Of a solver, for a frame.", 1)] = 100_000
+    max_nodes: Annotated[int, About("Of a network.", 1)] = 10_000
+    max_quantities: Annotated[int, About("Of a network.", 1)] = 64
+    max_readings: Annotated[int, About("In one request to a network.", 1)] = 100_000
+    max_kept_mib: Annotated[int, About("Of the estimates that a session keeps on disk.", 1)] = 256
     max_sessions: Annotated[int, About("In the store.", 1)] = 20_000
     max_connections: Annotated[int, About("Websockets and requests at one time.", 1)] = 4096
     max_memory_mib: Annotated[

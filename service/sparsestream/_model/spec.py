@@ -16,6 +16,7 @@ from sparsestream._model.schema import (
     Finite,
     Indices,
     Message,
+    Natural,
     NumberOrMatrix,
     Positive,
     Values,
@@ -125,6 +126,8 @@ class SessionSpec(Message):
     """The arrays in each reply. By default x, with support where the filter has one."""
     overflow: Literal["wait", "latest"] = "wait"
     """When frames come faster than they are filtered: slow the sender, or skip to the newest."""
+    keep: Natural = 0
+    """How many of the newest estimates are stored for `/estimates`."""
 
 
 SignalLike: TypeAlias = int | Sequence[int] | Mapping[str, Any]

@@ -94,6 +94,79 @@ class ErrorReply(Refusal):
     """Null if the session could not be reached."""
 
 
+class Reading(_Reply):
+    """What a node sends."""
+
+    node: str
+    time: float | str | None = None
+    """Unix seconds or ISO 8601. By default, the time of its arrival."""
+    values: dict[str, float | None]
+    """By quantity. Null marks a gap."""
+    position: tuple[float, float] | None = None
+
+
+class RefusedReading(_Reply):
+    index: int
+    message: str
+
+
+class ReadingsReply(_Reply):
+    taken: int
+    duplicate: int
+    late: int
+    refused: list[RefusedReading]
+
+
+class NodeInfo(_Reply):
+    name: str
+    status: str
+    """`ok`, `silent`, `erratic`, `stuck` or `stray`. More may come."""
+    x: dict[str, float]
+    std: dict[str, float]
+    faults: dict[str, str]
+    """The status of each quantity that is not `ok`."""
+    last_time: float | None
+    position: tuple[float, float] | None
+
+
+class NodesReply(_Reply):
+    time: float | None
+    """That of the newest reading taken."""
+    idle_seconds: float | None
+    """The real time since a reading was last taken."""
+    nodes: list[NodeInfo]
+
+
+class FieldReply(_Reply):
+    time: float
+    x: dict[str, float]
+    std: dict[str, float]
+
+
+class Column(_Reply):
+    node: str
+    quantity: str
+
+
+class EstimatesReply(_Reply):
+    seq: Indices
+    time: Readings | None = None
+    x: Readings
+    std: Readings | None = None
+    columns: list[Column] | None = None
+    """Of a network: what each entry of `x` is."""
+    next: int | None
+    """The `from` of the next page."""
+
+
+class NetworkInfo(_Reply):
+    step_seconds: float
+    lateness_seconds: float
+    nodes: int
+    quantities: list[str]
+    time: float | None
+
+
 class RunningMetrics(_Reply):
     """Errors are means, and latencies percentiles, over the frames in the history."""
 
@@ -118,6 +191,8 @@ class SessionInfo(_Reply):
     operator: dict[str, Any]
     outputs: list[Output]
     overflow: Literal["wait", "latest"]
+    keep: int
+    network: NetworkInfo | None = None
     created: float
     """Unix time."""
     next_seq: int

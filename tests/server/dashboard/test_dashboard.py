@@ -8,6 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from imaging import moving_disc, scanned
 from sparsestream_clients import Client
+from sparsestream_clients._instruments.building import Building
 from support import ROOT, examples, http_get, http_post, running, walk
 
 pytestmark = pytest.mark.slow
@@ -202,3 +203,20 @@ def test_the_api_page_works_with_no_internet(page, url):
     page.goto(f"{url}/docs")
     expect(page.get_by_text("/v1/sessions/{id}/stream")).to_be_visible()
     expect(page.get_by_role("button", name="EstimateReply").first).to_be_visible()
+
+
+def test_a_network_shows_its_nodes_by_name_on_a_map_and_the_one_that_fails(page, url, client):
+    building = Building(client)
+    for _ in range(170):
+        building.send_next()
+    name = "<img src=x>"
+    building.session.send(
+        [{"node": name, "time": 1.7e9 + 120 * 170, "values": {"temperature": 20}, "position": [5, 5]}]
+    )
+    page.goto(url)
+    page.get_by_role("link", name="A simulated building").click()
+    expect(page.get_by_role("row").filter(has_text="boiler room")).to_contain_text("stuck")
+    expect(page.get_by_role("cell", name=name)).to_be_visible()
+    expect(page.locator("#map")).to_contain_text("boiler room: stuck")
+    expect(page.locator("#map")).to_contain_text(name)
+    page.screenshot(path="/tmp/w/net.png", full_page=True)

@@ -128,10 +128,10 @@ def test_pruning_keeps_two_snapshots_and_what_follows_the_older(store):
         for place in range(6):
             store.put(lease, kind, place, b"x")
     store.prune(lease, 2, 4, 3)
-    frames = [2, 3, 4, 5]
-    assert [store.places("a", kind) for kind in Kind] == [[0, 1, 2, 3, 4, 5], frames, [2, 4], [4, 5], frames]
+    every, frames = list(range(6)), [2, 3, 4, 5]
+    assert [store.places("a", kind) for kind in Kind] == [every, frames, [2, 4], [4, 5], frames, every]
     store.clear(lease)
-    assert [bool(store.places("a", kind)) for kind in Kind] == [True, False, False, False, False]
+    assert [bool(store.places("a", kind)) for kind in Kind] == [True, *[False] * 5]
 
 
 def test_sessions_are_listed_once_described_and_deleted_whole(store):

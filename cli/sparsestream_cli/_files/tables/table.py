@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,6 +95,30 @@ def _read_columns(path: Path, reading: Reading) -> Columns:
         raise bad_request(path, "xlsx or text", "an old or locked Excel file", "Save it as xlsx or CSV")
     is_workbook = magic == b"PK\x03\x04"
     return find_columns(read_workbook(path, reading.sheet) if is_workbook else read_grid(path, reading), reading)
+
+
+def read_readings(path: Path, reading: Reading) -> tuple[list[int], list[dict[str, Any]]]:
+    """As a network takes them, in order of time, and the line of each. A wide table's quantity is called `value`."""
+    try:
+        columns = _read_columns(path, reading)
+    except OSError as error:
+        raise bad_request(path, "a file to read", error.strerror or error) from None
+    columns = _without_spacing(columns, layout := find_layout(columns))
+    columns = columns if layout.node is None else _without_strays(columns, layout.node)
+    frames, _, times, _ = timeline(columns, layout.time, shared=True)
+    if times is None:
+        raise bad_request(columns.grid.source, "a column of times", "none", "Name it with --time-column")
+    names, given, found = list(map(columns.name, layout.values)), _readings(columns, layout).tolist(), []
+    for place in np.argsort(frames, kind="stable").tolist():
+        row, values = columns.rows[place], {k: x for k, x in zip(names, given[place], strict=True) if x == x}
+        by_node = (
+            {k: {"value": x} for k, x in values.items()} if layout.node is None else {row.cells[layout.node]: values}
+        )
+        time = times.item(frames[place])
+        found += [(row.line, {"node": node, "time": time, "values": each}) for node, each in by_node.items() if each]
+    if not found:
+        raise bad_request(columns.grid.source, "some readings", "only gaps")
+    return [line for line, _ in found], [each for _, each in found]
 
 
 def read_table(path: Path, reading: Reading) -> Table:

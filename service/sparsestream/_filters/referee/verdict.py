@@ -114,8 +114,11 @@ def is_too_open(health: Health, share: float, most: float) -> bool:
     return share > 2 * most or (health.error_share > most and share > most / 2)
 
 
-def about_rows(code: WarningCode, rows: Array) -> Notice:
-    return Notice(code=code, message=_ABOUT_ROWS[code].format(_rows(rows)), rows=rows.tolist())
+def about_rows(code: WarningCode, rows: Array, names: list[str] | None = None) -> Notice:
+    more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
+    numbered = f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_NAMED]))}"
+    listed = ", ".join(names[:_NAMED]) if names else numbered
+    return Notice(code=code, message=_ABOUT_ROWS[code].format(listed + more), rows=rows.tolist())
 
 
 def _doubt(health: Health, share: float, diagnosis: Diagnosis, kind: str) -> str | None:
@@ -128,8 +131,3 @@ def _doubt(health: Health, share: float, diagnosis: Diagnosis, kind: str) -> str
         size = f"The expected error is {math.sqrt(max(share, health.error_share)):.0%} of what varies in the signal"
         return f"{size}, as the measurements so far leave much of it open. {_MEASURE_MORE[kind]}"
     return None
-
-
-def _rows(rows: Array) -> str:
-    more = f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_NAMED]))}{more}"

@@ -9,7 +9,7 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
-from sparsestream._server.api import openapi, rest, sockets
+from sparsestream._server.api import networks, openapi, rest, sockets
 from sparsestream._server.api.gate import Gate, listed
 from sparsestream._server.api.http import handle_refusals
 from sparsestream._server.api.pages import serve_dashboard
@@ -42,6 +42,7 @@ def create_app(
     app.state.hub = hub
     app.state.races = Races(hub, instruments)
     app.include_router(rest.router)
+    app.include_router(networks.router)
     app.include_router(sockets.router)
     handle_refusals(app)
     serve_dashboard(app)

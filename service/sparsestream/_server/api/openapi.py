@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from sparsestream._model.frame import Frame
+from sparsestream._model.network import NetworkSessionSpec
 from sparsestream._model.spec import SessionSpec
 from sparsestream._wire import codec, replies
 
@@ -28,11 +29,20 @@ Sends each `EstimateReply` to any number of viewers; a slow one misses frames. `
 
 _TEMPLATE = "#/components/schemas/{model}"
 _TOKEN = {"type": "http", "scheme": "bearer", "description": "The server's --token or --read-token, if it has one."}
-_MESSAGES = (SessionSpec, Frame, replies.EstimateReply, replies.SkippedReply, replies.ErrorReply)
+_MESSAGES = (
+    SessionSpec,
+    NetworkSessionSpec,
+    Frame,
+    replies.Reading,
+    replies.EstimateReply,
+    replies.SkippedReply,
+    replies.ErrorReply,
+)
 
 
-def body_of(model: type[BaseModel], example: dict[str, Any]) -> dict[str, Any]:
-    content = {"schema": {"$ref": _TEMPLATE.format(model=model.__name__)}, "example": example}
+def body_of(model: type[BaseModel], example: dict[str, Any], *others: type[BaseModel]) -> dict[str, Any]:
+    schemas = [{"$ref": _TEMPLATE.format(model=each.__name__)} for each in (model, *others)]
+    content = {"schema": {"anyOf": schemas} if others else schemas[0], "example": example}
     return {"requestBody": {"required": True, "content": dict.fromkeys(codec.MEDIA_TYPES.values(), content)}}
 
 

@@ -62,6 +62,11 @@ async def get_outlook(session_id: str, request: Request, hub: TheHub, node: Anno
     return respond(await _if_there(hub.read(session_id, views.outlook, node)), request)
 
 
+@router.get("/_page/sessions/{session_id}/nodes")
+async def get_nodes(session_id: str, request: Request, hub: TheHub) -> Response:
+    return await respond_large(await _if_there(hub.read(session_id, views.nodes)), request)
+
+
 @router.get("/_page/streams")
 async def list_streams(request: Request) -> Response:
     fields = "title", "about", "operator", "algorithms"

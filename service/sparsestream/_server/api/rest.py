@@ -11,6 +11,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from sparsestream._filters.registry import catalogue
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.frame import Frame
+from sparsestream._model.network import NetworkSessionSpec
 from sparsestream._model.spec import SessionSpec
 from sparsestream._server.api.downloads import MEDIA_TYPES, as_csv, as_npz, download
 from sparsestream._server.api.http import STATUS, TheHub, accepted, encoded, read_body, respond, respond_large
@@ -22,16 +23,16 @@ from sparsestream._wire import replies
 from sparsestream._wire.estimates import to_message
 
 
-def _refusals(model: Any) -> dict[int | str, dict[str, Any]]:
+def refusals(model: Any) -> dict[int | str, dict[str, Any]]:
     passing = "A passing fault, such as a full disk. The request may be sent again"
     return {"4XX": {"model": model, "description": "A refusal"}, 503: {"model": model, "description": passing}}
 
 
-router = APIRouter(responses=_refusals(replies.Refusal))
+router = APIRouter(responses=refusals(replies.Refusal))
 _BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
-def _file_responses(*forms: str) -> dict[int | str, dict[str, Any]]:
+def file_responses(*forms: str) -> dict[int | str, dict[str, Any]]:
     return {200: {"content": {MEDIA_TYPES[form]: {} for form in forms}}}
 
 
@@ -60,10 +61,10 @@ async def list_algorithms(request: Request) -> Response:
     tags=["sessions"],
     status_code=201,
     response_model=replies.SessionInfo,
-    openapi_extra=body_of(SessionSpec, {"signal": {"shape": [4]}, "operator": {"kind": "select"}}),
+    openapi_extra=body_of(SessionSpec, {"signal": {"shape": [4]}, "operator": {"kind": "select"}}, NetworkSessionSpec),
 )
 async def create_session(request: Request, hub: TheHub) -> Response:
-    """Only `signal.shape` and `operator` are required."""
+    """Only `signal.shape` and `operator` are required; or in their place, `network.step_seconds`."""
     return respond(await hub.create(*await read_body(request)), request, 201)
 
 
@@ -122,7 +123,7 @@ async def export_session(session_id: str, hub: TheHub) -> Response:
     "/v1/sessions/{session_id}/frames",
     tags=["frames"],
     response_model=replies.EstimateReply,
-    responses=_refusals(replies.ErrorReply | replies.Refusal),
+    responses=refusals(replies.ErrorReply | replies.Refusal),
     openapi_extra=body_of(Frame, {"y": [20.1, 20.7], "rows": [0, 2]}),
 )
 async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response:
@@ -136,7 +137,7 @@ async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response
     "/v1/sessions/{session_id}/estimate",
     tags=["frames"],
     response_model=replies.EstimateReply,
-    responses=_file_responses("csv", "npz"),
+    responses=file_responses("csv", "npz"),
 )
 async def get_estimate(
     session_id: str,
@@ -170,14 +171,14 @@ async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
 
     `covariance` is that of the coefficients in `tracked`, or of all if there is no such field.
     """
-    return await respond_large(await hub.read(session_id, Session.describe_state), request)
+    return await respond_large(await hub.read(session_id, views.state), request)
 
 
 @router.get(
     "/v1/sessions/{session_id}/metrics",
     tags=["sessions"],
     response_model=dict[str, list[float | None]],
-    responses=_file_responses("csv"),
+    responses=file_responses("csv"),
 )
 async def get_history(
     session_id: str,

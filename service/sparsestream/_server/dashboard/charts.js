@@ -9,7 +9,7 @@ const SVG = "http://www.w3.org/2000/svg";
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 /** Plotly reads tags in a name. */
-const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+export const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 export function line(name, x, y, series, style = {}) {
   const dash = DASHES[series % DASHES.length].replace(/\d+/g, "$&px").replaceAll(" ", ",") || "solid";

@@ -4,6 +4,7 @@ import { get, preview, sessions } from "./api.js";
 import { band, draw, line } from "./charts.js";
 import { element, figure, nameOf, setText, show, stateOf } from "./dom.js";
 import { confirmDeletion } from "./forms.js";
+import { drawNetwork } from "./network.js";
 import { drawPictures } from "./pictures.js";
 import { drawSignal } from "./signal.js";
 
@@ -26,7 +27,7 @@ export function session([id], signal) {
   }
 
   async function refreshEstimate() {
-    const estimate = info?.metrics.frames && (await preview(id, seen));
+    const estimate = info?.metrics.frames && !info.network && (await preview(id, seen));
     if (!estimate || signal.aborted || !parts) return false;
     if (estimate.seq < seen) recent.length = 0;
     seen = estimate.seq;
@@ -50,7 +51,14 @@ export function session([id], signal) {
     return true;
   }
 
-  return [[refresh, 500], [refreshEstimate, 100], [refreshOutlook, 500]];
+  async function refreshNetwork() {
+    const now = info?.network && !info.damaged && (await get(`_page/sessions/${id}/nodes`));
+    if (!now || signal.aborted || !parts) return false;
+    drawNetwork(parts, now, info.network.quantities);
+    return true;
+  }
+
+  return [[refresh, 500], [refreshNetwork, 1000], [refreshEstimate, 100], [refreshOutlook, 500]];
 }
 
 function open(info, onNode) {
@@ -67,16 +75,25 @@ function open(info, onNode) {
   const address = new URL(path, location.href).href;
   const frame = info.operator.kind === "select" ? '{"y": [20.1], "rows": [0]}' : '{"y": [...]}';
   parts.hint.textContent = `${address.replace("http", "ws")}/stream\n\ncurl ${address}/frames -d '${frame}'`;
+  if (info.network) {
+    parts.network.hidden = false;
+    parts.estimate.parentElement.hidden = true;
+    parts["estimate-csv"].href = `${path}/estimates?format=csv`;
+    parts["estimate-npz"].href = `${path}/estimates?format=npz`;
+    parts.waiting.firstElementChild.textContent = "Waiting for the first reading";
+    parts.hint.previousElementSibling.textContent = "Send readings from a broker with sparsestream mqtt, or over HTTP:";
+    parts.hint.textContent = `curl ${address}/readings -d '[{"node": "hall", "values": {"temperature": 20.5}}]'`;
+  }
   return parts;
 }
 
 function describe(parts, info) {
   const { frames, fps, mse, nmse, residual, latency_ms: latency } = info.metrics;
   const { shape, basis, complex } = info.signal;
-  const about = [info.algorithm, `${shape.join("×")}${complex ? ", complex" : ""}`, info.operator.kind, basis !== "identity" && basis];
+  const about = info.network ? [info.algorithm, `a step of ${info.network.step_seconds} s`] : [info.algorithm, `${shape.join("×")}${complex ? ", complex" : ""}`, info.operator.kind, basis !== "identity" && basis];
   setText(parts.about, [...about, stateOf(info), info.damaged].filter(Boolean).join(" · "));
   setText(parts.warnings, info.warnings.map(({ message }) => `▲ ${message}.`).join("\n"));
-  parts.waiting.hidden = frames > 0;
+  parts.waiting.hidden = frames > 0 || info.network?.quantities.length > 0;
   for (const name of ["body", "metrics-csv", "estimate-csv", "estimate-npz"]) parts[name].hidden = frames === 0;
   const errors = mse === null ? { "Mean residual": figure(residual) } : { "Mean MSE": figure(mse), "Mean NMSE": figure(nmse) };
   const tiles = Object.entries({ Frames: frames, "Frames/s": fps.toFixed(0), ...errors, "p50 ms": figure(latency.p50), "p99 ms": figure(latency.p99) });

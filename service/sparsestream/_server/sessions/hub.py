@@ -13,8 +13,9 @@ from sparsestream._model.errors import SparseStreamError, no_session
 from sparsestream._model.limits import Limits
 from sparsestream._server.sessions.listing import Trends
 from sparsestream._server.sessions.memory import Allotment, Budget
+from sparsestream._server.sessions.opening import read_export
 from sparsestream._server.sessions.session import Incoming, Order, Reply, refusal, seq_in
-from sparsestream._server.sessions.stored import StoredSession, read_export
+from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._server.sessions.telemetry import Telemetry
 from sparsestream._server.sessions.viewers import WatchOptions
 from sparsestream._server.sessions.workers import Workers

@@ -41,6 +41,7 @@ def unseal_listing(listed: Listed, trend: int) -> dict[str, Any] | None:
         name: to_array(each) if isinstance(each, dict) else each for name, each in entry["params"].items()
     }
     entry.setdefault("warnings", [])  # format 1 has none
+    entry.setdefault("keep", 0)  # nor has 2
     if trend:
         entry["trend"] = recent | {name: to_array(recent[name])[-trend:] for name in ("seq", "values")}
     return entry
@@ -57,6 +58,7 @@ def last_known_listing(listed: Listed, trend: int) -> dict[str, Any]:
         "operator": {"kind": ""},
         "outputs": [],
         "overflow": "wait",
+        "keep": 0,
         "created": 0.0,
         "next_seq": 0,
         "warnings": [],

@@ -51,7 +51,7 @@ class Live:
         if (session := self.session) is None:
             return False
         if self.is_bounded is None:
-            self.is_bounded = is_bounded(session.setup)
+            self.is_bounded = is_bounded(session)
         return self.is_bounded and is_brief(session, order)
 
     def hold(self) -> StoredSession | None:

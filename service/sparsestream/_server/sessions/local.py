@@ -11,6 +11,7 @@ from typing import Any, Concatenate
 from sparsestream._model.errors import SparseStreamError, no_session
 from sparsestream._model.limits import Limits
 from sparsestream._server.log import log
+from sparsestream._server.sessions import opening
 from sparsestream._server.sessions.chores import Chores
 from sparsestream._server.sessions.hub import Done, Ending, Hub, P, Sender, T
 from sparsestream._server.sessions.listing import Trends, last_known_listing, listing, trend_of, unseal_listing
@@ -18,7 +19,7 @@ from sparsestream._server.sessions.live import Live
 from sparsestream._server.sessions.memory import Budget
 from sparsestream._server.sessions.rounds import Answer, Part, answers
 from sparsestream._server.sessions.session import Order, Reply, Result
-from sparsestream._server.sessions.stored import Moment, StoredSession, not_an_export
+from sparsestream._server.sessions.stored import Moment, StoredSession
 from sparsestream._server.sessions.viewers import Viewer, WatchOptions
 from sparsestream._server.sessions.warm_up import get_ready
 from sparsestream._server.settings import Storage
@@ -66,11 +67,9 @@ class LocalHub(Hub):
     async def add(self, session_id: str, origin: dict[str, Any]) -> dict[str, Any]:
         def create(live: Live) -> dict[str, Any]:
             try:
-                live.session = StoredSession.create(
-                    self.store, session_id, self._home, origin, self.limits, live.memory
-                )
+                live.session = opening.create(self.store, session_id, self._home, origin, self.limits, live.memory)
             except DamagedError as error:
-                raise not_an_export(error) from None
+                raise opening.not_an_export(error) from None
             return live.session.describe() | _audience(live)
 
         info = await self._in_turn(session_id, create)
@@ -126,7 +125,9 @@ class LocalHub(Hub):
         return await self.workers.run(lambda: view(session, *args, **kwargs))
 
     async def export(self, session_id: str) -> bytes:
-        return await self._in_turn(session_id, lambda live: self._readable(live).export())
+        return await self._in_turn(
+            session_id, lambda live: self._readable(live).export(opening.origin_of(self.store, live.id))
+        )
 
     async def reset(self, session_id: str) -> None:
         def reset(live: Live) -> None:
@@ -206,9 +207,8 @@ class LocalHub(Hub):
         if live.id in self._damaged:
             raise SparseStreamError("unreadable", self._damaged[live.id].message)
         try:
-            live.session = session = StoredSession.wake(
-                self.store, live.id, self._home, self.limits, live.memory, afresh
-            )
+            lease = self.store.claim(live.id, self._home)
+            live.session = session = opening.wake(self.store, lease, self.limits, live.memory, afresh)
         except SparseStreamError as error:
             if error.code == "unreadable":
                 self._damaged[live.id] = error
@@ -224,7 +224,7 @@ class LocalHub(Hub):
         except SparseStreamError as error:
             if not error.retry or isinstance(error, FencedError):
                 raise
-        return StoredSession.copy(self.store, live.id, self.limits, live.memory)
+        return opening.copy(self.store, live.id, self.limits, live.memory)
 
     def _run_round(self) -> None:
         """Takes waiting orders for a moment, so that the first are not kept waiting for the last."""
@@ -315,7 +315,7 @@ class LocalHub(Hub):
                 continue
             if listed.claimed or listed.id in self._live:  # only the session knows of its newest frame
                 session = await self._in_turn(listed.id, self._woken, counts=False)
-                if (newest := session.history.last_time or 0) >= before:
+                if (newest := session.last_used) >= before:
                     await self.workers.run(session.touch, newest)
                     continue
             await self.delete(listed.id)

@@ -15,7 +15,6 @@ from sparsestream._operators.build import matrix_rows
 from sparsestream._server.sessions.session import Draft, Order, Reply, Result
 from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._server.store.store import FencedError, Store
-from sparsestream._tracker.setup import Setup
 
 SMALL_MESSAGE = 2**14  # bytes
 _MOST_UNKNOWNS = 512
@@ -55,22 +54,23 @@ def _journalled(store: Store, parts: list[Part]) -> list[SparseStreamError | Non
     """Each part's fault, if any."""
     try:
         if len(parts) == 1:
-            parts[0].session.journal(parts[0].entries)
+            parts[0].session.journal(parts[0].draft, parts[0].entries)
         elif parts:
             with store.transaction():
                 for part in parts:
-                    part.session.journal(part.entries)
+                    part.session.journal(part.draft, part.entries)
     except SparseStreamError as error:  # which may be one session's alone
         return [error] if len(parts) == 1 else [fault for part in parts for fault in _journalled(store, [part])]
     return [None] * len(parts)
 
 
-def is_bounded(setup: Setup) -> bool:
+def is_bounded(session: StoredSession) -> bool:
     """Whether no frame can take long: it is small, our own filter's, and has no count of steps above its default."""
-    params = setup.filter.params
+    setup, params = session.setup, session.setup.filter.params
     usual = type(params)()
     return (
-        BUILT_IN.get(setup.filter.name) is type(setup.filter)
+        type(session) is StoredSession  # a network's readings may close any number of steps
+        and BUILT_IN.get(setup.filter.name) is type(setup.filter)
         and all(type(n) is not int or name == "seed" or n <= (getattr(usual, name) or 0) for name, n in params)
         and setup.problem.size <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS

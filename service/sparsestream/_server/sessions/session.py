@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import Code, SparseStreamError
-from sparsestream._model.estimate import Estimate
+from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import Frame
 from sparsestream._model.matrices import is_sparse
 from sparsestream._server.sessions import history
@@ -89,6 +89,9 @@ class Draft(NamedTuple):
 
     state: "SessionState"
     considered: list[Considered]
+    reply: Reply | None = None
+    steps: Sequence[tuple[Estimate, float | None]] = ()
+    """With `reply`, a network's: the estimates that its readings have made final, and their times."""
 
 
 class SessionState(NamedTuple):
@@ -183,6 +186,9 @@ class Session:
             return latest._replace(estimate=replace(latest.estimate, std=engine.std(self.setup, progress)))
         return latest
 
+    def forecast(self, progress: engine.Progress, steps: float) -> Forecast:
+        return engine.forecast(self.setup, progress, steps)
+
     def describe_state(self) -> dict[str, Any]:
         state = self.state
         about = {"algorithm": self.setup.filter.name, "next_seq": state.next_seq}
@@ -200,6 +206,7 @@ class Session:
             "operator": {"kind": spec.operator.kind},
             "outputs": setup.outputs,
             "overflow": spec.overflow,
+            "keep": spec.keep,
             "created": self.created,
             "next_seq": self.state.next_seq,
             "metrics": self.history.summary(),

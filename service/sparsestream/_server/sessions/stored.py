@@ -8,17 +8,16 @@ import logging
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-from sparsestream._filters.registry import BUILT_IN, filters
-from sparsestream._model.errors import SparseStreamError, no_session
+from sparsestream._filters.registry import BUILT_IN
+from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.estimate import Estimate
 from sparsestream._model.frame import Frame
-from sparsestream._model.limits import MIB, Limits
-from sparsestream._model.spec import SessionSpec
+from sparsestream._model.limits import MIB
 from sparsestream._server.log import log
-from sparsestream._server.sessions.history import BYTES, CAPACITY
+from sparsestream._server.sessions import kept
+from sparsestream._server.sessions.history import CAPACITY
 from sparsestream._server.sessions.listing import seal_listing
 from sparsestream._server.sessions.memory import Allotment
 from sparsestream._server.sessions.session import Answered, Draft, Order, Session, SessionState
@@ -27,15 +26,13 @@ from sparsestream._server.sessions.warm_up import warm_up
 from sparsestream._server.store.seal import DamagedError, seal, unseal
 from sparsestream._server.store.store import Kind, Lease, Store
 from sparsestream._tracker import engine
-from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
+from sparsestream._tracker.setup import Setup
 from sparsestream._wire import codec
 
 _REPLAY = 20  # times as long as writing a snapshot would take, after which one is due
 _LEAST_WRITE_MS = 2.0
 _MOST_JOURNALLED = 64 * MIB
 _LONG_MESSAGE = 2**16  # bytes. Such a message is alone in its order
-_DEEPEST_EXPORT = 32  # levels
-_NO_TICKET = 2**63 - 1  # no claim gives it, so the store refuses its writes
 _WRITERS = ThreadPoolExecutor(thread_name_prefix="sparsestream-writer")
 
 
@@ -62,67 +59,42 @@ class StoredSession(Session):
         self._since = 0
         self._work_ms = 0.0
         self._journalled = 0
+        self._first_kept = 0
 
-    @classmethod
-    def create(
-        cls, store: Store, session_id: str, home: str, origin: dict[str, Any], limits: Limits, memory: Allotment
-    ) -> Self:
-        """`origin` holds the request's `body` and `encoding`. That of an export also has a `snapshot`."""
-        limits.check("sessions", "the number of sessions", store.count() + 1)
-        admit(spec := _spec_of(origin, memory, limits), limits)
-        setup = _set_up(spec, limits, memory)
-        created = time.time()
-        state, frames = from_snapshot(setup, origin["snapshot"]) if "snapshot" in origin else (SessionState(), 0)
-        session = cls(store, store.add(session_id, home, setup.cost), setup, created, memory)
-        try:
-            limits.check("sessions", "the number of sessions", store.count())  # others may have come meanwhile
-            record = {"body": origin["body"], "encoding": origin["encoding"], "created": created}
-            store.put(session._lease, Kind.SPEC, 0, seal(record | {"algorithm": setup.filter.name}))
-            if state.taken:
-                session.state = state
-                session.history.restore(frames, [origin["history"]])
-                session.save(session.moment())
-            session.touch(created)
-        except Exception:
-            with contextlib.suppress(SparseStreamError):
-                store.delete(session_id)
-            raise
-        return session
-
-    @classmethod
-    def wake(
-        cls, store: Store, session_id: str, home: str, limits: Limits, memory: Allotment, afresh: bool = False
-    ) -> Self:
-        """Claims the session, and brings it to where it was. With `afresh`, it forgets every frame instead."""
-        return cls._open(store, store.claim(session_id, home), limits, memory, afresh)
-
-    @classmethod
-    def copy(cls, store: Store, session_id: str, limits: Limits, memory: Allotment) -> Self:
-        """The session as it is stored, only to be read. With no lease, it needs no room on the disk."""
-        return cls._open(store, Lease(session_id, _NO_TICKET), limits, memory, afresh=False)
-
-    @classmethod
-    def _open(cls, store: Store, lease: Lease, limits: Limits, memory: Allotment, afresh: bool) -> Self:
-        origin = _origin(store, lease.id)
-        if origin["algorithm"] not in filters():
-            advice = "Install the package that offers it, and restart the server"
-            raise SparseStreamError("unreadable", f"the algorithm {origin['algorithm']} is not here. {advice}")
-        try:
-            session = cls(store, lease, _set_up(_spec_of(origin, memory), limits, memory), origin["created"], memory)
-            if afresh:
-                store.clear(lease)
-                session.touch(time.time())
-            session._recover()
-        except DamagedError as error:
-            raise _unreadable(error) from None
-        return session
-
-    def export(self) -> bytes:
+    def export(self, origin: dict[str, Any]) -> bytes:
         moment = self.moment(since=0)
-        origin = _origin(self._store, self.id)
-        return seal(
-            origin | {"snapshot": to_snapshot(self.setup, *moment[:2]), "history": moment.history}, is_long=True
-        )
+        snapshot, records = self._to_snapshot(moment.state, moment.frames), self._kept_estimates().sealed()
+        return seal(origin | {"snapshot": snapshot, "history": moment.history, "kept": records}, is_long=True)
+
+    def restore(self, export: dict[str, Any]) -> None:
+        """Into a session that has just been made."""
+        self.state, frames = self._from_snapshot(export["snapshot"])
+        if self.state.taken:
+            self.history.restore(frames, [export["history"]])
+            if len(records := export.get("kept", [])) > frames or not all(type(each) is bytes for each in records):
+                raise DamagedError("its kept estimates do not fit")
+            kept.put(self._store, self._lease, frames - len(records), records)
+            self._first_kept = frames - len(records)
+            self.save(self.moment())
+
+    @property
+    def last_used(self) -> float:
+        return self.history.last_time or 0
+
+    def estimates(self, query: kept.Query) -> dict[str, Any]:
+        if not self.keep:
+            raise SparseStreamError("not_found", "estimates: expected a session that was made with keep, got none kept")
+        return self._kept_estimates().page(query, self.bytes_to_keep)
+
+    @property
+    def bytes_to_keep(self) -> int:
+        """For one estimate."""
+        return bytes_to_keep(self.setup)
+
+    @property
+    def keep(self) -> int:
+        """As far as the limit allows."""
+        return min(self.setup.spec.keep, self.setup.limits.max_kept_mib * MIB // self.bytes_to_keep)
 
     def due(self, every: int) -> Moment | None:
         """Call it between frames, and `save` what it gives."""
@@ -145,11 +117,14 @@ class StoredSession(Session):
         with self._saving:
             if place <= self._saved:
                 return
-            snapshot = seal(to_snapshot(self.setup, moment.state, moment.frames), self.is_large)
+            snapshot = seal(self._to_snapshot(moment.state, moment.frames), self.is_large)
             if moment.frames > self._saved_frames:
                 store.put(lease, Kind.HISTORY, moment.frames, seal(moment.history))
             store.put(lease, Kind.SNAPSHOT, place, snapshot)
             store.prune(lease, self._saved, place, self._saved_frames - CAPACITY)
+            if self.setup.spec.keep and (first := moment.frames - self.keep) > self._first_kept:
+                self._first_kept = first
+                store.forget(lease, Kind.KEPT, first)
             self._saved = place
             self._saved_frames = moment.frames
             self._saved_size = len(snapshot)
@@ -157,7 +132,7 @@ class StoredSession(Session):
     def rest(self) -> None:
         """Leaves nothing to replay, and gives up the lease."""
         self.save(self.moment())
-        self.touch(self.history.last_time or 0, release=True)
+        self.touch(self.last_used, release=True)
 
     def touch(self, when: float, release: bool = False) -> None:
         """Writes its entry in lists, and that it was in use at that time."""
@@ -176,22 +151,44 @@ class StoredSession(Session):
         now, entries = time.time(), []
         for (data, encoding, _), answer, frame in draft.considered:
             if frame is not None and isinstance(answer, Answered):
-                latency = answer.estimate and answer.estimate.latency_ms
+                latency = None if answer.estimate is None else answer.estimate.latency_ms
                 entries.append(seal((None if is_stored else data, encoding, now, latency)))
-                self._count(data, answer.estimate)
+                self._count(data, latency["compute"] if latency else 0)
         return draft, entries
 
-    def journal(self, entries: list[bytes]) -> None:
+    def journal(self, draft: Draft, entries: list[bytes]) -> None:
         """If it raises, they change nothing."""
+        if self.setup.spec.keep:
+            records = [kept.record(*each) for each in self._to_keep(draft)]
+            kept.put(self._store, self._lease, self.history.frames, records)
+            self._journalled += sum(map(len, records))
         if entries:
             self._store.put_all(self._lease, Kind.FRAME, self.state.taken, entries)
 
-    def _count(self, message: bytes | str, estimate: Estimate | None) -> None:
+    def _count(self, message: bytes | str, compute_ms: float) -> None:
         self._since += 1
         self._journalled += len(message)
-        self._work_ms += 0 if estimate is None else estimate.latency_ms["compute"]
+        self._work_ms += compute_ms
 
-    def _recover(self) -> None:
+    def _to_keep(self, draft: Draft) -> list[tuple[Estimate, float | None]]:
+        """The draft's new estimates, with their times."""
+        new = ((each.answer, each.taken) for each in draft.considered if each.taken is not None)
+        return [(a.estimate, frame.time) for a, frame in new if isinstance(a, Answered) and a.estimate is not None]
+
+    def _kept_estimates(self) -> kept.Kept:
+        count = self.history.frames
+        return kept.Kept(self._store, self.id, range(max(count - self.keep, self._first_kept), count))
+
+    def _to_snapshot(self, state: SessionState, frames: int) -> dict[str, Any]:
+        return to_snapshot(self.setup, state, frames)
+
+    def _from_snapshot(self, snapshot: Any) -> tuple[SessionState, int]:
+        return from_snapshot(self.setup, snapshot)
+
+    def recover(self) -> None:
+        """Brings it to where the store says that it was."""
+        if self.setup.spec.keep:
+            self._first_kept = min(self._store.places(self.id, Kind.KEPT)[:1], default=0)
         snapshots = self._store.places(self.id, Kind.SNAPSHOT)
         for place in reversed(snapshots):
             try:
@@ -209,7 +206,7 @@ class StoredSession(Session):
 
     def _load(self, place: int) -> None:
         data = self._store.get(self.id, Kind.SNAPSHOT, place, place).get(place, b"")
-        self.state, frames = from_snapshot(self.setup, unseal(data))
+        self.state, frames = self._from_snapshot(unseal(data))
         self._saved = place
         self._saved_frames = frames
         self._saved_size = len(data)
@@ -233,53 +230,12 @@ class StoredSession(Session):
                 progress, estimate = engine.advance(self.setup, progress, frame, seq)
         except SparseStreamError as error:
             raise DamagedError(f"a journalled frame is now refused ({error})") from None
-        self._count(data, estimate)
+        self._count(data, latency_ms["compute"] if latency_ms else 0)
         if estimate is not None:
             estimate.latency_ms.update(latency_ms, total=latency_ms["queue"] + latency_ms["compute"])
             self.history.record(estimate, when)
         self.state = self.state.after(seq, frame, progress, estimate)
 
 
-def _origin(store: Store, session_id: str) -> dict[str, Any]:
-    record = store.get(session_id, Kind.SPEC, 0).get(0, b"")
-    if not (record or store.page("", 1, [session_id])):  # deleted meanwhile
-        raise no_session(session_id)
-    try:
-        origin: dict[str, Any] = unseal(record)
-    except DamagedError as error:
-        raise _unreadable(error, "A reset cannot mend its spec, so delete it") from None
-    return origin
-
-
-def _unreadable(error: DamagedError, advice: str = "Reset it, or delete it") -> SparseStreamError:
-    return SparseStreamError("unreadable", f"the stored session is damaged: {error}. {advice}")
-
-
-def _spec_of(origin: dict[str, Any], memory: Allotment, limits: Limits | None = None) -> SessionSpec:
-    """What `auto` chose stays chosen, whatever a later release would choose."""
-    with Allotment(memory.budget) as lists:
-        body = codec.decode(origin["body"], origin["encoding"], "bad_session", limits, lists.grow)
-        spec = SessionSpec.parse(body, "bad_session")
-    return spec.model_copy(update={"algorithm": origin.get("algorithm", spec.algorithm)})
-
-
-def _set_up(spec: SessionSpec, limits: Limits, memory: Allotment) -> Setup:
-    memory.resize(memory_to_set_up(spec) + BYTES)
-    return set_up(spec, limits)
-
-
-def read_export(archive: bytes, limits: Limits, lists: Allotment) -> dict[str, Any]:
-    """The `origin` for `create`."""
-    deep = replace(limits, max_nesting=_DEEPEST_EXPORT)
-    try:
-        origin = unseal(archive, lambda body: codec.decode(body, "msgpack", "bad_session", deep, lists.grow))
-    except DamagedError as error:
-        raise not_an_export(error) from None
-    match origin:
-        case {"body": bytes(), "encoding": "json" | "msgpack", "algorithm": str(), "snapshot": {}, "history": {}}:
-            return dict(origin)
-    raise not_an_export("it holds something else")
-
-
-def not_an_export(cause: object) -> SparseStreamError:
-    return SparseStreamError("bad_session", f"body: expected an exported session, but {cause}")
+def bytes_to_keep(setup: Setup) -> int:
+    return kept.OVERHEAD + setup.problem.size * (setup.problem.dtype.itemsize + 8 * ("std" in setup.outputs))

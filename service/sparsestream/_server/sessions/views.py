@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from sparsestream._model.arrays import Array
+from sparsestream._model.errors import bad_request
+from sparsestream._server.sessions.kept import Query
+from sparsestream._server.sessions.network import NetworkSession
 from sparsestream._server.sessions.session import Session
+from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._tracker import engine
 from sparsestream._wire.estimates import to_message
 
@@ -24,22 +28,44 @@ def estimate(session: Session) -> dict[str, Any]:
 
 def forecast(session: Session, steps: float) -> dict[str, Any]:
     progress = session.state.progress
-    ahead = engine.forecast(session.setup, progress, steps)
+    ahead = session.forecast(progress, steps)
     return {"seq": progress.seq, "steps": steps, "x": ahead.x} | ({} if ahead.std is None else {"std": ahead.std})
 
 
 def outlook(session: Session, node: int) -> dict[str, list[float]]:
     """One entry's forecast for a chart, from the newest frame on. A complex one gives its magnitude."""
-    progress, size = session.state.progress, session.setup.problem.size
+    progress, size = session.state.progress, 0 if isinstance(session, NetworkSession) else session.setup.problem.size
     columns: dict[str, list[float]] = {"seq": [], "x": [], "std": []}
     for steps in _OUTLOOK if progress.state is not None and node < size <= _MOST_NODES else ():
-        ahead = engine.forecast(session.setup, progress, steps)
+        ahead = session.forecast(progress, steps)
         x = ahead.x.item(node)
         columns["seq"].append(progress.seq + steps)
         columns["x"].append(abs(x) if isinstance(x, complex) else x)
         if ahead.std is not None:
             columns["std"].append(ahead.std.item(node))
     return columns
+
+
+def state(session: Session) -> dict[str, Any]:
+    return session.describe_state()
+
+
+def estimates(session: StoredSession, query: Query) -> dict[str, Any]:
+    return session.estimates(query)
+
+
+def nodes(session: Session) -> dict[str, Any]:
+    return _network(session).nodes()
+
+
+def field(session: Session, at: tuple[float, float]) -> dict[str, Any]:
+    return _network(session).field(at)
+
+
+def _network(session: Session) -> NetworkSession:
+    if not isinstance(session, NetworkSession):
+        raise bad_request("session", "one that was made with network", "one of frames")
+    return session
 
 
 def history(session: Session, after: int, limit: int) -> dict[str, Array]:

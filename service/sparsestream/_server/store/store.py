@@ -40,6 +40,8 @@ class Kind(IntEnum):
     HISTORY = 3
     MESSAGE = 4
     """A long frame's own bytes, which count only once a FRAME at the same place refers to them."""
+    KEPT = 5
+    """An estimate, at the number of those before it. It too is written before its FRAME."""
 
 
 class Lease(NamedTuple):
@@ -188,6 +190,9 @@ class Store(ABC):
         unneeded = f"""(kind IN ({Kind.FRAME:d}, {Kind.MESSAGE:d}) AND place < ?)
             OR (kind = {Kind.HISTORY:d} AND place <= ?) OR (kind = {Kind.SNAPSHOT:d} AND place NOT IN (?, ?))"""
         self._erase(lease, unneeded, older, history_from, older, newer)
+
+    def forget(self, lease: Lease, kind: Kind, before: int) -> None:
+        self._erase(lease, "kind = ? AND place < ?", int(kind), before)
 
     def clear(self, lease: Lease) -> None:
         """Delete every record of the session but its spec."""

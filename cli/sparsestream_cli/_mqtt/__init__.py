@@ -1,0 +1,1 @@
+"""A bridge from an MQTT broker to a network's session."""
