@@ -1,6 +1,7 @@
 """A network in process: the order of its readings, wrong clocks, nodes that join, and the field between them."""
 
 import time
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def test_nodes_on_their_own_clocks_are_estimated_better_than_by_their_last_value
 def test_readings_that_come_late_twice_and_shuffled_give_the_same_estimates():
     batches, random = readings(60), np.random.default_rng(0)
     orderly, jumbled = Network(60), Network(60)
-    jumbled.send(sum(batches[:6], []))  # so that the nodes join in the same order
+    jumbled.send(chain(*batches[:6]))  # so that the nodes join in the same order
     for batch in batches:
         orderly.send(batch)
     for first, second in zip(batches[6::2], batches[7::2], strict=True):
@@ -107,7 +108,7 @@ def test_a_real_gap_is_believed_once_a_second_node_bears_it_out():
 def test_what_was_learnt_is_kept_when_a_node_and_a_quantity_join():
     batches, grown, steady = readings(120), Network(60), Network(60)
     for network in grown, steady:
-        network.send(sum(batches, []))
+        network.send(chain(*batches))
     grown.send([{"node": "new", "time": START + 7190, "values": {"temperature": 30, "humidity": 55}}])
     after, before = by_name(grown), by_name(steady)
     assert after.pop("new") == {"temperature": pytest.approx(30), "humidity": pytest.approx(55)}

@@ -86,7 +86,7 @@ class FieldKf(SensorReferee):
     def footprint(cls, n: int, m: int, params: Params) -> int:
         shapes = (Neighbourhoods(n, whole).shape for whole in (autoregression.WHOLE, static.WHOLE))
         moving, still = (count * size**2 for count, size in shapes)
-        return 256 * moving + 4 * still + min(cycle.HISTORY * n, cycle.HISTORY_NUMBERS) + 2048 * n + 8 * m
+        return 340 * moving + 4 * still + min(cycle.HISTORY * n, cycle.HISTORY_NUMBERS) + 128 * n + 8 * m
 
     def lineup(self) -> list[SensorModel[Any]]:
         n = self.stated.nodes

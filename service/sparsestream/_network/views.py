@@ -21,7 +21,7 @@ def nodes(state: State, estimates: dict[str, Estimate], spec: NetworkSpec, now: 
     idle = None if time is None else max(now - arrived, 0)
     found: dict[str, dict[str, Any]] = {
         name: {"name": name, "status": "silent", "x": {}, "std": {}, "last_time": state.heard.get(name)}
-        | {"position": position, "faults": {}}
+        | {"position": position and list(position), "faults": {}}
         for name, position in state.positions.items()
     }
     for quantity, estimate in estimates.items():

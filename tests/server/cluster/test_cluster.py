@@ -13,9 +13,9 @@ from websockets.sync.client import connect
 
 from cluster import Cluster, session_of
 from imaging import moving_disc, scanned
-from sparsestream import SparseStreamError
+from sparsestream import Network, SparseStreamError
 from sparsestream_clients import Client
-from support import field, http_get, until, walk
+from support import field, http_get, readings, until, walk
 
 pytestmark = pytest.mark.cluster
 
@@ -71,6 +71,17 @@ def test_any_server_serves_any_session_its_viewers_and_its_page(site, clients):
         assert close_code(viewer) == 4404
     with pytest.raises(SparseStreamError, match="existing session"):
         second.session(session.id)
+
+
+def test_a_network_takes_readings_through_any_server(clients):
+    made, library, batches = clients[0].create_network(60), Network(60), readings(20)
+    sessions = made, clients[1].session(made.id)
+    for k, batch in enumerate(batches):
+        assert sessions[k % 2].send(batch) == library.send(batch)
+    assert sessions[0].send(batches[-1])["duplicate"] == len(batches[-1])
+    assert sessions[1].nodes()["nodes"] == library.nodes()["nodes"]
+    np.testing.assert_array_equal(clients[1].import_session(made.export()).estimates()["x"], made.estimates()["x"])
+    assert len(made.estimates()["seq"]) > 10
 
 
 def test_sessions_are_spread_by_cost_and_share_processes(site, clients):

@@ -219,4 +219,3 @@ def test_a_network_shows_its_nodes_by_name_on_a_map_and_the_one_that_fails(page,
     expect(page.get_by_role("cell", name=name)).to_be_visible()
     expect(page.locator("#map")).to_contain_text("boiler room: stuck")
     expect(page.locator("#map")).to_contain_text(name)
-    page.screenshot(path="/tmp/w/net.png", full_page=True)

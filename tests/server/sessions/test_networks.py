@@ -5,6 +5,7 @@ import contextlib
 import csv
 import io
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_many_senders_at_once_lose_nothing(client, url):
 
     with ThreadPoolExecutor(6) as pool:
         assert sum(pool.map(node, [f"room {k}" for k in range(6)])) == sum(map(len, BATCHES[:10]))
-    assert session.send(sum(BATCHES[:10], []))["duplicate"] == sum(map(len, BATCHES[:10]))
+    assert session.send(chain(*BATCHES[:10]))["duplicate"] == sum(map(len, BATCHES[:10]))
 
 
 def test_it_goes_on_exactly_after_a_kill_and_after_an_export(tmp_path, client):
@@ -149,7 +150,7 @@ def test_the_async_client_has_the_same_calls(client, url):
     async def asked():
         async with AsyncClient(url) as own:
             session = await own.create_network(60, nodes={"room 0": {"position": [0, 0]}})
-            await session.send(sum(BATCHES, []))
+            await session.send(chain(*BATCHES))
             return await session.nodes(), await session.field((0, 0)), await session.estimates(last=4)
 
     nodes, place, kept = asyncio.run(asked())
