@@ -16,7 +16,10 @@ WORKDIR /data
 RUN python -c "from sparsestream._server.sessions.warm_up import compile_all; compile_all()"
 
 EXPOSE 8000
-HEALTHCHECK --interval=5s --start-period=180s \
-    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8000/healthz', timeout=3)"]
+# http.client, as urllib would send even this through a proxy. The certificate is not for 127.0.0.1.
+HEALTHCHECK --interval=5s --start-period=180s CMD ["python", "-c", "import http.client as web, os, ssl; \
+    to = '127.0.0.1', os.getenv('SPARSESTREAM_PORT') or 8000; \
+    link = web.HTTPSConnection(*to, context=ssl._create_unverified_context()) if os.getenv('SPARSESTREAM_TLS_CERT') \
+    else web.HTTPConnection(*to); link.request('GET', '/healthz'); raise SystemExit(link.getresponse().status != 200)"]
 ENTRYPOINT ["sparsestream"]
 CMD ["serve", "--host", "0.0.0.0", "--data-dir", "/data"]

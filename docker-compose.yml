@@ -59,6 +59,7 @@ services:
     command: ["sensor", "intel", "--url", "http://server:8000"]
     environment:
       SPARSESTREAM_TOKEN: ${SPARSESTREAM_TOKEN:-}
+      no_proxy: server  # Docker may hand each container a proxy, which cannot reach the others
     healthcheck:
       disable: true
     depends_on:

@@ -142,9 +142,7 @@ def network(nodes: int = 1000, seconds: int = 150) -> None:
                 ]
             p50, p99 = 1e3 * np.percentile(times, [50, 99])
             busy, look = sum(times) / seconds, 1e3 * timeit.timeit(session.nodes, number=1)
-            print(
-                f"{size} readings: p50 {p50:.1f} ms, p99 {p99:.0f} ms; busy {busy:.0%} of the time; /nodes {look:.0f} ms"
-            )
+            print(f"{size} readings: p50 {p50:.1f} ms, p99 {p99:.0f} ms; {busy:.0%} busy; /nodes {look:.0f} ms")
 
 
 def start() -> None:

@@ -56,12 +56,12 @@ class Postgres(contextlib.ExitStack):
         leader = (self._folder / "data/postmaster.pid").read_text().split()[0]
         return [int(pid) for pid in [leader, *Path(f"/proc/{leader}/task/{leader}/children").read_text().split()]]
 
-    def new_database(self):
+    def new_database(self, options=""):
         import psycopg
 
         name, server = f"test{secrets.token_hex(4)}", f"postgresql://test@127.0.0.1:{self._port}"
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return f"{server}/{name}"
 
     def _run(self, program, *arguments):

@@ -7,10 +7,13 @@ import sys
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from signal import SIGKILL
 
 import httpx
 import numpy as np
 from typer.testing import CliRunner
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
 
 from sparsestream import Tracker
 from sparsestream._model.limits import Limits
@@ -20,6 +23,7 @@ from sparsestream_cli import app
 from sparsestream_clients import Client
 
 ROOT = Path(__file__).parent.parent
+SPEC = {"signal": {"shape": [1]}, "operator": {"kind": "select"}}
 COMMAND = str(Path(sys.executable).with_name("sparsestream"))
 
 
@@ -106,11 +110,11 @@ def command(*arguments):
 
 
 @contextlib.contextmanager
-def serving(folder=None, access=None, limits=None, **storage):
+def serving(folder=None, access=None, limits=None, instruments=None, **storage):
     """A server on a thread of this process. Yields a client of it, which does not retry."""
     settings = Settings(Access(port=0, **access or {}), Storage(folder, **storage), Limits(**limits or {}))
     with (
-        (server := Server(settings)).in_background() as url,
+        (server := Server(settings, instruments)).in_background() as url,
         Client(url, token=settings.access.token, retry_for=0) as client,
     ):
         client.url, client.mrd_port = url, server.mrd_port
@@ -176,3 +180,49 @@ def readings(steps):
         ]
         for row in times
     ]
+
+
+def status(url, route, headers=None, body=None):
+    """`route` is a method, or WS, and a path."""
+    method, path = route.split()
+    if method != "WS":
+        return httpx.request(method, url + path, json=body or SPEC, headers=headers, **PATIENT).status_code
+    try:
+        with connect(f"ws{url.removeprefix('http')}{path}", additional_headers=headers, proxy=None):
+            return 101
+    except InvalidStatus as refused:
+        return refused.response.status_code
+
+
+def bearer(token):
+    return {"authorization": f"Bearer {token}"}
+
+
+def write_tokens(file, teams=("optics", "biology"), roles=("admin", "read", "send"), more=""):
+    """Each token is its team and its role, as in optics-read."""
+    entries = (f'[[tokens]]\nteam = "{t}"\nrole = "{r}"\ntoken = "{t}-{r}"\n' for t in teams for r in roles)
+    file.write_text("".join(entries) + more)
+    return file
+
+
+@contextlib.contextmanager
+def client_of(server, token):
+    with Client(server.url, token=token, retry_for=0) as client:
+        yield client
+
+
+class Restartable(contextlib.ExitStack):
+    """A server in its own process, which keeps its port."""
+
+    def __init__(self, folder, *flags):
+        super().__init__()
+        self._flags, self.url = ("--data-dir", folder, *flags), ":0"
+
+    def start(self):
+        self.process, self.url = self.enter_context(running("serve", "--port", self.url.split(":")[-1], *self._flags))
+        return self.url
+
+    def restart(self, how=SIGKILL):
+        self.process.send_signal(how)
+        self.process.wait()
+        self.start()

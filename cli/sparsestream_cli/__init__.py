@@ -11,6 +11,7 @@ import typer
 
 from sparsestream._model.errors import SparseStreamError
 from sparsestream_cli._commands import sessions
+from sparsestream_cli._commands.backup import backup, restore
 from sparsestream_cli._commands.compare import compare
 from sparsestream_cli._commands.demo import demo
 from sparsestream_cli._commands.imagers import camera, mri
@@ -22,7 +23,7 @@ from sparsestream_cli._commands.serve import serve
 from sparsestream_cli._commands.terminal import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in demo, serve, replay, mqtt, compare, sensor, camera, mri, reproduce:
+for command in demo, serve, replay, mqtt, compare, sensor, camera, mri, reproduce, backup, restore:
     app.command()(command)
 app.add_typer(sessions.app, name="sessions")
 

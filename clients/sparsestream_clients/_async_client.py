@@ -71,7 +71,7 @@ class AsyncClient:
         return AsyncSession(self, await self._request("POST", "/v1/sessions", content=body))
 
     async def session(self, session_id: str) -> "AsyncSession":
-        return AsyncSession(self, await self._request("GET", _wire.session_path(session_id)))
+        return AsyncSession(self, await self._request("GET", f"{_wire.session_path(session_id)}/frames"))
 
     async def import_session(self, exported: bytes) -> "AsyncSession":
         return AsyncSession(self, await self._request("POST", "/v1/sessions/import", content=exported))
@@ -247,7 +247,7 @@ class AsyncSession:
     async def _exchange(self, delivery: Delivery) -> Estimate:
         endpoint = self._client._endpoint
         if self._socket is None and not delivery.was_sent:
-            self._next_seq = (await self.info())["next_seq"]
+            self._next_seq = (await self._client._request("GET", f"{self._path}/frames"))["next_seq"]
         with endpoint.translating_faults():
             socket = self._socket or await self._connect()
             async with asyncio.timeout(endpoint.timeout):

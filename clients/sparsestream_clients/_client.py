@@ -101,7 +101,7 @@ class Client:
 
     def session(self, session_id: str) -> "Session":
         """An existing session, to go on with."""
-        return Session(self, self._request("GET", _wire.session_path(session_id)))
+        return Session(self, self._request("GET", f"{_wire.session_path(session_id)}/frames"))
 
     def import_session(self, exported: bytes) -> "Session":
         """A new session, from what `Session.export` gave on any server."""
@@ -135,6 +135,13 @@ class Client:
     def _request(self, method: str, path: str, **options: Any) -> Any:
         with self._endpoint.translating_faults():
             return _wire.read_response(self._http.request(method, path, **options))
+
+    def _download(self, path: str) -> Iterator[bytes]:
+        with self._endpoint.translating_faults(), self._http.stream("GET", path) as response:
+            if not response.is_success:
+                response.read()
+                _wire.read_response(response)  # which raises the refusal
+            yield from response.iter_bytes()
 
 
 class Session:
@@ -322,7 +329,7 @@ class Session:
     def _exchange(self, delivery: Delivery) -> Estimate:
         endpoint = self._client._endpoint
         if self._socket is None and not delivery.was_sent:  # others may have sent frames meanwhile
-            self._next_seq = self.info()["next_seq"]
+            self._next_seq = self._client._request("GET", f"{self._path}/frames")["next_seq"]
         with endpoint.translating_faults():
             socket = self._socket or self._connect()
             with contextlib.suppress(ConnectionClosed):  # the replies that came before the close say why

@@ -9,6 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from sparsestream._kernel_cache import KernelCache
+from sparsestream._model.errors import bad_request
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 KERNELS: list[Any] = []
@@ -31,10 +32,17 @@ def kernel(function: Function) -> Function:
         fastmath={"reassoc", "contract", "nsz"},
         no_cfunc_wrapper=True,
     )(function)
-    with contextlib.suppress(RuntimeError):  # with nowhere to keep it, it is compiled at each start
+    # With nowhere to keep it, or under a numba whose private parts have changed, it is compiled at each start.
+    with contextlib.suppress(RuntimeError, AttributeError, TypeError):
         compiled._cache = KernelCache(function)
     KERNELS.append(compiled)
     return cast(Function, compiled)
+
+
+def check_compiler() -> None:
+    """A library's user may want to step through kernels in a debugger. A server cannot run so, nor can MRI."""
+    if numba.config.DISABLE_JIT:
+        raise bad_request("NUMBA_DISABLE_JIT", "it unset, as a server needs its filters compiled", "it set")
 
 
 def cache_folder() -> str | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import sparsestream
+from sparsestream import _kernel_cache
 
 KERNEL = "from sparsestream._compiled import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
 PROBE = "from sparsestream._solvers.outer import outer; print(outer(), len(outer.stats.cache_hits))"
@@ -62,3 +63,17 @@ print(bool(outer.stats.cache_misses))
     processes = [python(solvers, code) for _ in range(3)]
     assert sorted(map(printed, processes)) == [["False"], ["False"], ["True"]]
     assert len(list(solvers.parent.glob("**/__pycache__/full.*"))) == 1
+
+
+@pytest.mark.parametrize(("files", "kept"), [("*.nbi", 0), ("*.nbc", 0.5)])
+def test_a_file_that_a_power_cut_has_shortened_is_a_miss_and_is_written_again(solvers, files, kept):
+    printed(python(solvers, PROBE))
+    for file in solvers.glob(f"__pycache__/{files}"):
+        os.truncate(file, int(kept * file.stat().st_size))
+    assert [printed(python(solvers, PROBE)) for _ in range(2)] == [["1", "0"], ["1", "1"]]
+
+
+def test_the_mark_of_a_full_cache_is_one_processors(monkeypatch):
+    own = _kernel_cache.full_mark("cache")
+    monkeypatch.setattr(_kernel_cache.binding, "get_host_cpu_name", lambda: "another, with the same features")
+    assert _kernel_cache.full_mark("cache") != own

@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
-from sparsestream._model.errors import bad_request, brief
+from sparsestream._model.errors import SparseStreamError, bad_request, brief
 from sparsestream._server.settings import Settings
 from sparsestream_clients._client import Client, Session
+from sparsestream_clients._wire import session_path
 
 
 @contextlib.contextmanager
@@ -19,13 +21,24 @@ def connected(url: str | None) -> Iterator[Client]:
         yield stack.enter_context(Client(url, timeout=None))
 
 
-def network_named(client: Client, name: str, step_seconds: float | None) -> Session:
-    """By its id or name. If there is none, and a step is given, it is made."""
-    found = [each for each in client.sessions() if name in (each["id"], each["name"])]
+def network_named(client: Client, name: str, step_seconds: float | None) -> tuple[Session, float]:
+    """By its id or name, with its step. If there is none, and a step is given, it is made."""
+    found = _sessions_named(client, name)
     if len(found) > 1:
         raise bad_request("--session", "one session", f"{len(found)} named {brief(name)}", "Give its id")
-    if not found and step_seconds is None:
-        raise bad_request("--session", "a session's id or name", brief(name), "Pass --step-seconds to make it")
-    if found and not found[0].get("network"):
+    if not found:
+        if step_seconds is None:
+            raise bad_request("--session", "a session's id or name", brief(name), "Pass --step-seconds to make it")
+        return client.create_network(step_seconds, name=name), step_seconds
+    if not found[0].get("network"):
         raise bad_request("--session", "a network", "a session of frames")
-    return Session(client, found[0]) if found else client.create_network(step_seconds or 0, name=name)
+    return Session(client, found[0]), found[0]["network"]["step_seconds"]
+
+
+def _sessions_named(client: Client, name: str) -> list[dict[str, Any]]:
+    try:
+        return [each for each in client.sessions() if name in (each["id"], each["name"])]
+    except SparseStreamError as error:
+        if error.code != "forbidden":
+            raise
+    return [client._request("GET", f"{session_path(name)}/frames")]  # a token that may only send must know the id

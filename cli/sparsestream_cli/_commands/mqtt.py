@@ -30,9 +30,9 @@ def mqtt(
         raise BadParameter("expected a topic with {node}, and no + or #", param_hint="--publish")
     patterns = [Pattern(each) for each in topic]
     with Client(url, timeout=60, retry_for=0) as client, contextlib.suppress(KeyboardInterrupt):
-        network = network_named(client, session, step_seconds)
+        network, step = network_named(client, session, step_seconds)
         bridge = Bridge(
             broker, network, patterns, values, set(only or ()), lambda line: echo(printable(line), err=True)
         )
         echo(f"Session {network.id}; watch it at {url}  (Ctrl-C stops)")
-        bridge.run(publish, max(network.info()["network"]["step_seconds"], 1))
+        bridge.run(publish, max(step, 1))

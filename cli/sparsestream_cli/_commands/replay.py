@@ -85,7 +85,7 @@ def _send_table(file: Path, reading: Reading, url: str, name: str, step_seconds:
     lines, readings = read_readings(file, reading)
     counts = Counter[str]()
     with connected(url) as client, terminal.progress() as progress:
-        network = network_named(client, name, step_seconds)
+        network, _ = network_named(client, name, step_seconds)
         for start in progress.track(range(0, len(readings), _BATCH), description=terminal.printable(file.name)):
             answer = network.send(readings[start : start + _BATCH])
             for each in answer["refused"][: max(_NAMED - counts["refused"], 0)]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -25,6 +26,13 @@ def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, log
     """Run the server, with its dashboard at / and its API described at /docs."""
     import logging
 
+    # uvicorn raises it again, once it has stopped in good order.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if access.tokens and sys.platform != "win32":  # the usual call to reload, which needs none
+        signal.signal(signal.SIGHUP, lambda *_: None)
+    for name in "PROMETHEUS_MULTIPROC_DIR", "prometheus_multiproc_dir":  # another program's, which would get our files
+        os.environ.pop(name, None)
+
     from sparsestream._server.log import configure, log
 
     configure(logs, [access.token, access.read_token, storage.store])
@@ -36,7 +44,6 @@ def serve(access: Access, storage: Storage, limits: Limits, mrd: MrdReading, log
     echo(f"Serving at {server.url}")
     if server.mrd_port is not None:
         echo(f"Taking MRD streams, with no authentication, on port {server.mrd_port}")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again, once it has stopped in good order
     try:
         server.run()
     finally:

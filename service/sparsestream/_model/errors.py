@@ -24,6 +24,8 @@ Code = Literal[
 
 CLOSE_CODES: dict[Code, int] = {
     "bad_request": 4400,
+    "unauthorized": 4401,
+    "forbidden": 4403,
     "not_found": 4404,
     "taken_over": 4409,
     "unreadable": 4422,

@@ -45,11 +45,22 @@ class Limits:
         flag = flag_of(f"max_{limit}")
         return SparseStreamError("limit_exceeded", f"{what} is past the limit of {most} ({flag}){advice}")
 
+    @property
+    def longest_export(self) -> int:
+        """In bytes: its spec, its state, and its kept estimates."""
+        return MIB * (self.max_message_mib + self.max_session_mib + self.max_kept_mib)
+
     def allows_memory(self, needed: int) -> bool:
         return needed <= self.max_session_mib * MIB
 
     def allows_message(self, size: int) -> bool:
         return size <= self.max_message_mib * MIB
+
+    def check_export(self, size: int) -> None:
+        if size > self.longest_export:
+            flags = "--max-message-mib, --max-session-mib and --max-kept-mib together"
+            message = f"the export is past the limit of {self.longest_export // MIB:,} MiB ({flags})"
+            raise SparseStreamError("limit_exceeded", message)
 
     def check_message(self, size: int) -> None:
         if not self.allows_message(size):

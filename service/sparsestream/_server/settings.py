@@ -12,8 +12,14 @@ class Access:
     host: Annotated[str, About("The address to listen on. Any but loopback needs a token.")] = "127.0.0.1"
     port: Annotated[int, About("0 takes any free port.", 0, 65535)] = 8000
     mrd_port: Annotated[int | None, About("Take MRD streams here, from anyone: MRD has no token.", 0, 65535)] = None
-    token: Annotated[str | None, About("Lets its holder read and write.")] = field(default=None, repr=False)
-    read_token: Annotated[str | None, About("Lets its holder only read and watch.")] = field(default=None, repr=False)
+    token: Annotated[str | None, About("Lets its holder read and write every session.")] = field(
+        default=None, repr=False
+    )
+    read_token: Annotated[str | None, About("Lets its holder only read and watch every session.")] = field(
+        default=None, repr=False
+    )
+    tokens: Annotated[Path | None, About("A TOML file of teams' tokens. A change to it takes effect at once.")] = None
+    mrd_team: Annotated[str, About("The team that owns the sessions of MRD streams.")] = "default"
     no_auth: Annotated[bool, About("Listen beyond loopback with no token.")] = False
     allow_host: Annotated[list[str] | None, About("A name that this server may be reached by, or *.")] = None
     allow_origin: Annotated[list[str] | None, About("A site whose pages may use this server, or *.")] = None

@@ -181,8 +181,19 @@ class RunningMetrics(_Reply):
     """Seconds since the last frame."""
 
 
+class SenderInfo(_Reply):
+    id: str
+    algorithm: str
+    next_seq: int
+    signal: SignalSpec
+    outputs: list[Output]
+    overflow: Literal["wait", "latest"]
+    network: NetworkInfo | None = None
+
+
 class SessionInfo(_Reply):
     id: str
+    team: str
     name: str
     algorithm: str
     """For `auto`, the one that it chose."""
@@ -206,6 +217,18 @@ class SessionInfo(_Reply):
     """Why the stored session cannot be read, if it is known that it cannot."""
     stale: bool | None = None
     """In a cluster's lists: its host did not answer, so this is what was last stored of it."""
+
+
+class RefusedSession(_Reply):
+    id: str
+    message: str
+
+
+class RestoreReply(_Reply):
+    restored: list[str]
+    skipped: list[str]
+    """They exist, and were left as they are."""
+    refused: list[RefusedSession]
 
 
 class SessionPage(_Reply):

@@ -6,33 +6,15 @@ import subprocess
 import httpx
 import pytest
 import trustme
-from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from sparsestream import SparseStreamError
 from sparsestream._server.api.gate import check_access
 from sparsestream._server.settings import Access
 from sparsestream_clients import Client
-from support import PATIENT, http_get, running, serving
+from support import PATIENT, bearer, http_get, running, serving, status
 
-SPEC = {"signal": {"shape": [1]}, "operator": {"kind": "select"}}
 TOKENS = {"token": "to-write", "read_token": "to-read"}
-
-
-def status(url, route, headers=None):
-    """`route` is a method, or WS, and a path."""
-    method, path = route.split()
-    if method != "WS":
-        return httpx.request(method, url + path, json=SPEC, headers=headers, **PATIENT).status_code
-    try:
-        with connect(f"ws{url.removeprefix('http')}{path}", additional_headers=headers, proxy=None):
-            return 101
-    except InvalidStatus as refused:
-        return refused.response.status_code
-
-
-def bearer(token):
-    return {"authorization": f"Bearer {token}"}
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from cluster import Cluster, session_of
 from imaging import moving_disc, scanned
 from sparsestream import Network, SparseStreamError
 from sparsestream_clients import Client
-from support import field, http_get, readings, until, walk
+from support import command, field, http_get, readings, until, walk, write_tokens
 
 pytestmark = pytest.mark.cluster
 
@@ -82,6 +82,24 @@ def test_a_network_takes_readings_through_any_server(clients):
     assert sessions[1].nodes()["nodes"] == library.nodes()["nodes"]
     np.testing.assert_array_equal(clients[1].import_session(made.export()).estimates()["x"], made.estimates()["x"])
     assert len(made.estimates()["seq"]) > 10
+
+
+def test_teams_and_backups_hold_through_any_server(site, clients, tmp_path, monkeypatch):
+    case, flags = walk(), ("--tokens", write_tokens(tmp_path / "tokens.toml"))
+    process, url = site.cluster.start_server(0, *flags)
+    with Client(url, token="optics-admin") as optics, Client(url, token="biology-admin") as biology:
+        (session := optics.create_session(case.signal, case.operator)).step(**case.frames[0])
+        assert (biology.sessions(), clients[0].sessions()[0]["team"]) == ([], "optics")
+        with pytest.raises(SparseStreamError, match="existing session"):
+            biology.session(session.id)
+        monkeypatch.setenv("SPARSESTREAM_TOKEN", "optics-admin")
+        command("backup", tmp_path / "backup", "--url", url)
+        for change in lambda: session.step(**case.frames[1]), session.delete:
+            change()
+            command("restore", tmp_path / "backup", "--url", site.urls[1], "--overwrite")
+            assert session.state()["next_seq"] == 1
+        np.testing.assert_array_equal(session.step(**case.frames[1]).x, case.estimates()[1])
+    site.cluster.kill(process)
 
 
 def test_sessions_are_spread_by_cost_and_share_processes(site, clients):

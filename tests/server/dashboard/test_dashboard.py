@@ -1,10 +1,8 @@
-import os
 import re
-import shutil
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from imaging import moving_disc, scanned
 from sparsestream_clients import Client
@@ -12,25 +10,6 @@ from sparsestream_clients._instruments.building import Building
 from support import ROOT, examples, http_get, http_post, running, walk
 
 pytestmark = pytest.mark.slow
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=os.environ.get("CHROMIUM") or shutil.which("chromium"))
-
-
-@pytest.fixture
-def page(browser, url, client):
-    """Fails the test on any error in the console, or any request that leaves the server."""
-    page, faults = browser.new_page(), []
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda request: request.url.startswith((url, "data:", "blob:")) or faults.append(request.url))
-    yield page
-    page.close()
-    assert faults == []
 
 
 def wait_for_points(page, chart, count):

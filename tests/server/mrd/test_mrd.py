@@ -16,7 +16,7 @@ from imaging import kspace
 from scanner import SIDE, acquisition, difference, exchange, header, limit, lines_of, scene, serialized, spokes
 from sparsestream._server.api import mrd
 from sparsestream._server.mrd.noise import Whitener
-from support import PATIENT, ROOT, command, examples, normal, running, serving
+from support import PATIENT, ROOT, command, examples, normal, running, serving, write_tokens
 
 VIEWS, TRUTH = scene()
 WHOLE = serialized(header(), *lines_of(VIEWS))
@@ -47,6 +47,14 @@ def test_the_reference_generators_scans_come_back_as_its_phantom(scan, tmp_path,
     assert difference(images[-1], truth) < 0.08
     command("replay", tmp_path / "scan.h5", "--output", tmp_path / "x.npy")
     assert difference(np.load(tmp_path / "x.npy")[-1], images[-1].data[0, 0]) < 1e-5
+
+
+def test_a_scan_belongs_to_the_listeners_team_and_counts_against_its_limits(tmp_path):
+    file = write_tokens(tmp_path / "tokens.toml", more="[teams.optics]\nmax_sessions = 1")
+    with serving(access={"mrd_port": 0, "mrd_team": "optics", "tokens": file, "token": "operator"}) as own:
+        assert len(exchange(own.mrd_port, WHOLE)) == 1
+        assert "team's limit" in exchange(own.mrd_port, WHOLE)[0]
+        assert [each["team"] for each in own.sessions()] == ["optics"]
 
 
 def test_an_image_comes_as_soon_as_its_frame_ends_with_its_geometry(server):

@@ -1,7 +1,6 @@
 """Real server processes that are killed, stopped, or run out of disk."""
 
 import asyncio
-import contextlib
 import json
 import os
 import resource
@@ -20,22 +19,7 @@ from imaging import case_for, moving_disc, scanned
 from sparsestream import SparseStreamError
 from sparsestream._filters.registry import BUILT_IN
 from sparsestream_clients import AsyncClient, Client
-from support import COMMAND, ROOT, field, running, walk
-
-
-class Restartable(contextlib.ExitStack):
-    def __init__(self, folder, *flags):
-        super().__init__()
-        self._flags, self.url = ("--data-dir", folder, *flags), ":0"
-
-    def start(self):
-        self.process, self.url = self.enter_context(running("serve", "--port", self.url.split(":")[-1], *self._flags))
-        return self.url
-
-    def restart(self, how=signal.SIGKILL):
-        self.process.send_signal(how)
-        self.process.wait()
-        self.start()
+from support import COMMAND, ROOT, Restartable, command, field, running, walk
 
 
 @pytest.mark.slow
@@ -216,3 +200,48 @@ def test_long_frames_that_were_stored_while_they_were_filtered_outlast_a_kill(tm
         server.restart()
         estimates += [session.step(**frame).x for frame in case.frames[2:]]
     np.testing.assert_array_equal(estimates, case.estimates())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("action", ["reset", "delete", "import", "restore"])
+def test_a_kill_in_the_middle_of_a_change_leaves_it_done_or_undone(tmp_path, action):
+    """The kills are spread over the time that the change takes."""
+    case, backup = field(n=300, steps=61), tmp_path / "backup"
+    expected = case.estimates()
+
+    def prepared():
+        """The session has 60 frames, and its export and backup have 40."""
+        for each in client.sessions():
+            client.session(each["id"]).delete()
+        command("restore", backup, "--url", server.url)
+        with client.session(key) as session:
+            for frame in case.frames[40:60]:
+                session.step(**frame)
+        return {
+            "reset": session.reset,
+            "delete": session.delete,
+            "import": lambda: client.import_session(exported),
+            "restore": lambda: command("restore", backup, "--url", server.url, "--overwrite"),
+        }[action]
+
+    with Restartable(tmp_path / "data", "--snapshot-every", 16) as server, Client(server.start()) as client:
+        first = client.create_session(case.signal, case.operator, keep=100)
+        for frame in case.frames[:40]:
+            first.step(**frame)
+        key, exported = first.id, first.export()
+        command("backup", backup, "--url", server.url)
+        change, began = prepared(), time.monotonic()
+        change()
+        taken = time.monotonic() - began
+        for share in 0.2, 0.5, 0.8, 0.95:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(prepared())
+                time.sleep(share * taken)
+                server.restart()
+            found = client.sessions()
+            done = {"reset": [0], "delete": [], "import": [60, 40], "restore": [40]}[action]
+            assert [each["next_seq"] for each in found] in ([60], done)
+            for each in found:
+                session, count = client.session(each["id"]), each["next_seq"]
+                np.testing.assert_array_equal(session.step(**case.frames[count]).x, expected[count])
+                np.testing.assert_array_equal(session.estimates()["x"], expected[: count + 1])

@@ -54,7 +54,7 @@ def test_a_write_that_restarts_the_log_under_a_checkpoint_is_kept(tmp_path, monk
             write(2000)
 
     with contextlib.closing(SqliteStore(tmp_path)) as store:
-        lease, _kept = added(store, "a"), after_a_checkpoint_reads_the_logs_header(store._flushing, write_once)
+        lease, _kept = added(store, "a"), after_a_checkpoint_reads_the_logs_header(store._flushing.db, write_once)
         write(2 * MIB)
         store._checkpoint()
         armed.set()
@@ -74,7 +74,7 @@ def test_an_sqlite_with_that_bug_is_refused(monkeypatch):
 
 def test_checkpoints_reach_the_disk_on_macos_too(tmp_path):
     with contextlib.closing(SqliteStore(tmp_path, fsync=True)) as store:
-        assert [store._flushing.pragma(name) for name in ("fullfsync", "checkpoint_fullfsync")] == [1, 1]
+        assert [store._flushing.db.pragma(name) for name in ("fullfsync", "checkpoint_fullfsync")] == [1, 1]
 
 
 @pytest.mark.parametrize("size", [200, 3000, 100_000])
@@ -94,6 +94,12 @@ def test_a_deleted_sessions_measurements_leave_the_files(tmp_path, size):
         assert list(store.get("b", Kind.FRAME, 0).values()) == [b"PHANTOM!" * (size // 8)] * 31
 
 
+def fill(folder):
+    with contextlib.suppress(OSError), (folder / "other").open("ab", buffering=0) as file:
+        while file.write(bytes(4096)):
+            pass
+
+
 def fill_and_make_room(folder, filler, restart):
     """Runs where `folder` is a disk of 24 MiB."""
     store, sizes = SqliteStore(folder), {}
@@ -102,9 +108,7 @@ def fill_and_make_room(folder, filler, restart):
         for place in range(1, 11):
             store.put(lease, Kind.FRAME, place, bytes(100_000))
     if filler == "another program":
-        with contextlib.suppress(OSError), (folder / "other").open("wb", buffering=0) as file:
-            while file.write(bytes(4096)):
-                pass
+        fill(folder)
     for size in 1_000_000, 200:
         with contextlib.suppress(SparseStreamError):
             while True:
@@ -121,15 +125,57 @@ def fill_and_make_room(folder, filler, restart):
     store.close()
 
 
-@pytest.mark.parametrize("restart", [False, True])
-@pytest.mark.parametrize("filler", ["frames", "another program"])
-def test_on_a_full_disk_a_delete_makes_room(tmp_path, filler, restart):
+def fill_the_disk_with_the_log(folder):
+    """One small record is written again and again."""
+    store = SqliteStore(folder)
+    lease = added(store, "a")
+
+    def is_written():
+        with contextlib.suppress(SparseStreamError):
+            return store.put(lease, Kind.FRAME, 0, os.urandom(20_000)) is None
+        return False
+
+    for _ in range(2):
+        assert not all(is_written() for _ in range(100_000))
+        until(lambda: all(is_written() for _ in range(100)), 10)
+    store.close()
+
+
+def start_on_a_full_disk(folder):
+    with contextlib.closing(SqliteStore(folder)) as store:
+        store.put(added(store, "a"), Kind.FRAME, 0, b"kept")
+    for _ in range(2):
+        fill(folder)
+        with contextlib.closing(SqliteStore(folder)) as store:
+            assert store.get("a", Kind.FRAME, 0) == {0: b"kept"}
+    with contextlib.closing(SqliteStore(folder)) as store:
+        store.delete("a")
+
+
+def start_on_a_read_only_disk(folder):
+    SqliteStore(folder).close()
+    subprocess.run(["mount", "-o", "remount,bind,ro", folder], check=True)
+    with pytest.raises(SparseStreamError, match="the folder is read-only"):
+        SqliteStore(folder)
+
+
+@pytest.mark.parametrize(
+    "story",
+    [
+        *(("fill_and_make_room", filler, then) for filler in ("frames", "another program") for then in ("", "restart")),
+        ("fill_the_disk_with_the_log",),
+        ("start_on_a_full_disk",),
+        ("start_on_a_read_only_disk",),
+    ],
+    ids=" ".join,
+)
+def test_on_a_small_disk(tmp_path, story):
     mount = 'mount -t tmpfs -o size=24m tmpfs "$0" && exec "$@"'
     on_a_small_disk = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, tmp_path]
     if sys.platform != "linux" or subprocess.run([*on_a_small_disk, "true"]).returncode:
         pytest.skip("this machine lets no process mount a disk of its own")
     run = subprocess.run(
-        [*on_a_small_disk, sys.executable, __file__, tmp_path, filler, "restart" * restart],
+        [*on_a_small_disk, sys.executable, __file__, tmp_path, *story],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         capture_output=True,
         text=True,
@@ -137,5 +183,30 @@ def test_on_a_full_disk_a_delete_makes_room(tmp_path, filler, restart):
     assert run.returncode == 0, run.stderr
 
 
+def test_another_programs_read_never_makes_the_store_wait_and_puts_off_only_the_purge(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite, "_FLUSH_PERIOD", 3600)
+    with contextlib.closing(SqliteStore(tmp_path)) as store:
+        kept, deleted = added(store, "a"), added(store, "b")
+        store.put(deleted, Kind.FRAME, 0, b"PATIENT!" * 1000)
+        with contextlib.closing(apsw.Connection(str(tmp_path / "sessions.sqlite"))) as reader:
+            reader.execute("BEGIN; SELECT count(*) FROM records").fetchall()
+            store.delete("b")
+            store._flush()  # a wait for the reader would end in an error
+            store.put(kept, Kind.FRAME, 0, b"frame")
+        store._flush()
+        assert not any(b"PATIENT!" in file.read_bytes() for file in tmp_path.glob("sessions.*"))
+
+
+def test_another_programs_write_is_named_as_the_cause(tmp_path):
+    with contextlib.closing(SqliteStore(tmp_path)) as store:
+        lease = added(store, "a")
+        with contextlib.closing(apsw.Connection(str(tmp_path / "sessions.sqlite"))) as writer:
+            writer.set_busy_timeout(5000)
+            writer.execute("BEGIN IMMEDIATE")
+            with pytest.raises(SparseStreamError, match="Another program is writing"):
+                store.put(lease, Kind.FRAME, 0, b"frame")
+        store.put(lease, Kind.FRAME, 0, b"frame")
+
+
 if __name__ == "__main__":
-    fill_and_make_room(Path(sys.argv[1]), *sys.argv[2:])
+    globals()[sys.argv[2]](Path(sys.argv[1]), *sys.argv[3:])

@@ -1,9 +1,11 @@
 """Bodies and answers in either encoding, and refusals."""
 
 import asyncio
+from collections.abc import AsyncIterator, Callable, Iterator
 from http import HTTPStatus
 from typing import Annotated, Any, cast
 
+import numpy as np
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
@@ -12,11 +14,14 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from sparsestream._model.errors import Code, SparseStreamError, brief
 from sparsestream._model.limits import MIB
 from sparsestream._model.schema import explain
-from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.desk import Desk
 from sparsestream._server.sessions.memory import COPIES_OF_A_MESSAGE, Allotment
+from sparsestream._server.sessions.turns import to_its_end
 from sparsestream._wire import codec
+from sparsestream._wire.piecewise import LARGE
 
 SILENCE = 50.0  # seconds, after which a message that has begun is given up
+_BYTES_FOR_A_NUMBER = 48  # as text, in a piece and then in the whole
 STATUS: dict[Code, int] = {
     "bad_request": 400,
     "bad_session": 422,
@@ -34,8 +39,8 @@ STATUS: dict[Code, int] = {
 }
 
 
-def hub_of(connection: HTTPConnection) -> Hub:
-    return cast(Hub, connection.app.state.hub)
+def desk_of(connection: HTTPConnection) -> Desk:
+    return cast(Desk, connection.scope["desk"])
 
 
 def memory_of(request: Request) -> Allotment:
@@ -43,37 +48,49 @@ def memory_of(request: Request) -> Allotment:
     return cast(Allotment, request.scope["memory"])
 
 
-async def _hub(request: Request) -> Hub:
-    return hub_of(request)
+async def _desk(request: Request) -> Desk:
+    return desk_of(request)
 
 
-TheHub = Annotated[Hub, Depends(_hub)]
+TheDesk = Annotated[Desk, Depends(_desk)]
 
 
 def accepted(request: HTTPConnection) -> codec.Encoding:
     return "msgpack" if "msgpack" in request.headers.get("accept", "") else "json"
 
 
-async def read_body(request: Request) -> tuple[bytes, codec.Encoding]:
-    """Anything not marked as MessagePack is read as JSON, so that `curl -d` needs no header."""
-    hub = hub_of(request)
-    memory = memory_of(request)
-    declared = request.headers.get("content-length", "")
-    hub.limits.check_message(int(declared) if declared.isdigit() else 0)
-    chunks = []
-    size = 0
+async def pieces_of(request: Request) -> AsyncIterator[bytes]:
     stream = request.stream()
     try:
-        while (chunk := await asyncio.wait_for(anext(stream, None), SILENCE)) is not None:
-            hub.limits.check_message(size := size + len(chunk))
-            if size > MIB and not memory.try_resize(COPIES_OF_A_MESSAGE * size):
-                await hub.workers.run(memory.resize, COPIES_OF_A_MESSAGE * size)
-            chunks.append(chunk)
+        while (piece := await asyncio.wait_for(anext(stream, None), SILENCE)) is not None:
+            yield piece
     except TimeoutError:
         raise SparseStreamError("bad_request", f"body: expected all of it, got {SILENCE:g} s of silence") from None
     except ClientDisconnect:
         raise SparseStreamError("bad_request", "body: expected all of it, got a closed connection") from None
-    return b"".join(chunks), "msgpack" if "msgpack" in request.headers.get("content-type", "") else "json"
+
+
+async def read_body(request: Request, check: Callable[[int], None] | None = None) -> tuple[bytes, codec.Encoding]:
+    """Anything not marked as MessagePack is read as JSON, so that `curl -d` needs no header.
+
+    `check` refuses a size, by default one past that of a message.
+    """
+    check = check or desk_of(request).limits.check_message
+    declared = request.headers.get("content-length", "")
+    check(int(declared) if declared.isdigit() else 0)
+    pieces, size = [], 0
+    async for piece in pieces_of(request):
+        check(size := size + len(piece))
+        if size > MIB:
+            await reserve(request, COPIES_OF_A_MESSAGE * size)
+        pieces.append(piece)
+    body = b"".join(pieces) if size <= MIB else await desk_of(request).workers.run(b"".join, pieces)
+    return body, "msgpack" if "msgpack" in request.headers.get("content-type", "") else "json"
+
+
+async def reserve(request: Request, size: int) -> None:
+    if not (memory := memory_of(request)).try_resize(size):
+        await to_its_end(desk_of(request).workers.run(memory.resize, size))
 
 
 def encoded(data: bytes, request: HTTPConnection, status: int = 200) -> Response:
@@ -85,8 +102,32 @@ def respond(message: Any, request: HTTPConnection, status: int = 200) -> Respons
 
 
 async def respond_large(message: Any, request: Request) -> Response:
-    """Like `respond`, but encodes off the event loop, for an answer that may be large."""
-    return encoded(await hub_of(request).workers.run(codec.encode_long, message, accepted(request)), request)
+    """Like `respond`, for an answer that may be large."""
+    encoding = accepted(request)
+    return encoded(await written(request, message, lambda: iter([codec.encode_long(message, encoding)])), request)
+
+
+async def written(request: Request, content: Any, write: Callable[[], Iterator[bytes]]) -> bytes:
+    """Writes `content` off the event loop. If it is long, each piece takes a turn, and may be the last one wanted."""
+    desk, numbers = desk_of(request), _numbers_in(content)
+    if numbers <= LARGE:
+        return await to_its_end(desk.workers.run(lambda: b"".join(write())))
+    await reserve(request, _BYTES_FOR_A_NUMBER * numbers)
+    pieces, remaining = [], await desk.at_length(write)
+    while (piece := await desk.at_length(next, remaining, None)) is not None:
+        pieces.append(piece)
+    body = await desk.at_length(b"".join, pieces)
+    await reserve(request, len(body))
+    return body
+
+
+def _numbers_in(content: Any) -> int:
+    """Roughly: a list is judged by its first item."""
+    if isinstance(content, dict):
+        return sum(map(_numbers_in, content.values()))
+    if isinstance(content, list) and content:
+        return len(content) * _numbers_in(content[0])
+    return content.size * (1 + np.iscomplexobj(content)) if isinstance(content, np.ndarray) else 1
 
 
 def handle_refusals(app: FastAPI) -> None:

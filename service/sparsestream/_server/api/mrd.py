@@ -5,14 +5,14 @@ import contextlib
 import functools
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from sparsestream._model.errors import SparseStreamError, bad_request
 from sparsestream._model.limits import MIB
 from sparsestream._server.log import log
 from sparsestream._server.mrd.messages import CLOSE_MESSAGE, Id, read_body, text_message
 from sparsestream._server.mrd.scan import Scan
-from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.desk import Desk
 from sparsestream._server.settings import MrdReading
 
 _WITHIN_A_MESSAGE = 4.0  # seconds of silence allowed in the middle of a message
@@ -22,11 +22,11 @@ _UNREAD_IMAGES = 256 * MIB  # simple clients read nothing until they have sent e
 
 
 @contextlib.asynccontextmanager
-async def listening(listener: socket.socket, hub: Hub, reading: MrdReading) -> AsyncIterator[None]:
+async def listening(listener: socket.socket, new_desk: Callable[[], Desk], reading: MrdReading) -> AsyncIterator[None]:
     scans: set[asyncio.Task[None]] = set()
 
     def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        scans.add(task := asyncio.create_task(_serve(reader, writer, hub, reading, len(scans) + 1)))
+        scans.add(task := asyncio.create_task(_serve(reader, writer, new_desk(), reading)))
         task.add_done_callback(scans.discard)
 
     server = await asyncio.start_server(connected, sock=listener, limit=MIB)
@@ -39,16 +39,14 @@ async def listening(listener: socket.socket, hub: Hub, reading: MrdReading) -> A
         await asyncio.gather(*scans, return_exceptions=True)
 
 
-async def _serve(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, hub: Hub, reading: MrdReading, connections: int
-) -> None:
+async def _serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, desk: Desk, reading: MrdReading) -> None:
     writer.transport.set_write_buffer_limits(_UNREAD_IMAGES)
-    scan = Scan(hub, reading)
+    scan = Scan(desk, reading)
     outcome = "complete"
     with contextlib.closing(writer), contextlib.suppress(OSError):  # the client left
         try:
-            hub.limits.check("connections", "the number of scans", connections)
-            await _run_scan(reader, writer, scan)
+            with desk.connected():
+                await _run_scan(reader, writer, scan)
         except SparseStreamError as error:
             writer.write(text_message(f"ERROR {error}"))
             outcome = error.code

@@ -1,7 +1,7 @@
 """The routes of a network of named nodes, and those of the estimates that any session keeps."""
 
 import time
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request, brief
 from sparsestream._model.network import read_time
 from sparsestream._server.api.downloads import as_npz, as_table, download
-from sparsestream._server.api.http import STATUS, TheHub, accepted, encoded, read_body, respond_large
+from sparsestream._server.api.http import STATUS, TheDesk, accepted, encoded, read_body, respond_large
 from sparsestream._server.api.rest import file_responses, refusals
 from sparsestream._server.sessions import kept, views
 from sparsestream._server.sessions.session import Incoming
@@ -53,23 +53,26 @@ class _EstimatesQuery(_NoQuery):
     responses=refusals(replies.ErrorReply | replies.Refusal),
     openapi_extra={"requestBody": {"required": True, "content": dict.fromkeys(codec.MEDIA_TYPES.values(), _READINGS)}},
 )
-async def send_readings(session_id: str, request: Request, hub: TheHub) -> Response:
+async def send_readings(session_id: str, request: Request, desk: TheDesk) -> Response:
     """Each reading is judged alone. Those that are taken are stored before the answer, and may be sent again."""
     body, encoding = await read_body(request)
     if body[:64].lstrip().startswith(b"{") if encoding == "json" else body and body[0] in _MAPS:  # it may be a frame
         raise bad_frame("readings", "a list of them", "an object")
-    reply = await hub.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
+    reply = await desk.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
     return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error])
 
 
 @router.get("/v1/sessions/{session_id}/nodes", tags=["networks"], response_model=replies.NodesReply)
-async def get_nodes(session_id: str, request: Request, hub: TheHub, _: Annotated[_NoQuery, Query()]) -> Response:
+async def get_nodes(session_id: str, request: Request, desk: TheDesk, _: Annotated[_NoQuery, Query()]) -> Response:
     """Every node's estimate and status at the network's time, from every reading taken so far."""
-    return await respond_large(await hub.read(session_id, views.nodes), request)
+    async with desk.reading(session_id, views.nodes) as view:
+        return await respond_large(view, request)
 
 
 @router.get("/v1/sessions/{session_id}/field", tags=["networks"], response_model=replies.FieldReply)
-async def get_field(session_id: str, request: Request, hub: TheHub, query: Annotated[_FieldQuery, Query()]) -> Response:
+async def get_field(
+    session_id: str, request: Request, desk: TheDesk, query: Annotated[_FieldQuery, Query()]
+) -> Response:
     """Each quantity at any place, from the nodes that have positions."""
     try:
         x, y = map(float, query.at.split(","))
@@ -77,7 +80,8 @@ async def get_field(session_id: str, request: Request, hub: TheHub, query: Annot
         x = y = float("nan")
     if not abs(x) + abs(y) < 1e100:
         raise bad_request("at", "two numbers, as x,y", brief(query.at))
-    return await respond_large(await hub.read(session_id, views.field, (x, y)), request)
+    async with desk.reading(session_id, views.field, (x, y)) as view:
+        return await respond_large(view, request)
 
 
 @router.get(
@@ -87,17 +91,17 @@ async def get_field(session_id: str, request: Request, hub: TheHub, query: Annot
     responses=file_responses("csv", "npz"),
 )
 async def get_estimates(
-    session_id: str, request: Request, hub: TheHub, query: Annotated[_EstimatesQuery, Query()]
+    session_id: str, request: Request, desk: TheDesk, query: Annotated[_EstimatesQuery, Query()]
 ) -> Response:
     """The kept estimates, oldest first. If there are more, `next` (or a file's `X-Next` header) is the next `from`."""
     asked = kept.Query(query.first, query.to, _time(query.since, "since"), _time(query.until, "until"), query.limit)
-    page: dict[str, Any] = await hub.read(session_id, views.estimates, asked)
     form = query.format or ("csv" if "text/csv" in request.headers.get("accept", "") else "json")
-    if form == "json":
-        return await respond_large(page, request)
-    following, columns = page.pop("next"), page.pop("columns", None)
-    names = columns and [f"{each['node']} {each['quantity']}" for each in columns]
-    response = download(await hub.workers.run(as_table if form == "csv" else as_npz, page, names), session_id, form)
+    async with desk.reading(session_id, views.estimates, asked) as page:
+        if form == "json":
+            return await respond_large(page, request)
+        following, columns = page.pop("next"), page.pop("columns", None)
+        names = columns and [f"{each['node']} {each['quantity']}" for each in columns]
+        response = await download(request, session_id, form, as_table if form == "csv" else as_npz, page, names)
     response.headers.update({} if following is None else {"x-next": str(following)})
     return response
 

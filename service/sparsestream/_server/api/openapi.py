@@ -28,7 +28,7 @@ Sends each `EstimateReply` to any number of viewers; a slow one misses frames. `
 """
 
 _TEMPLATE = "#/components/schemas/{model}"
-_TOKEN = {"type": "http", "scheme": "bearer", "description": "The server's --token or --read-token, if it has one."}
+_TOKEN = {"type": "http", "scheme": "bearer", "description": "The operator's token, or a team's, if there are any."}
 _MESSAGES = (
     SessionSpec,
     NetworkSessionSpec,

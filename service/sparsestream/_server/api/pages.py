@@ -1,7 +1,7 @@
 """The dashboard: its files, and the routes that only it uses. Those are private, and may change."""
 
 import mimetypes
-from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, cast
@@ -11,7 +11,7 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
 from sparsestream._model.errors import SparseStreamError
-from sparsestream._server.api.http import TheHub, memory_of, read_body, respond, respond_large
+from sparsestream._server.api.http import TheDesk, memory_of, read_body, respond, respond_large
 from sparsestream._server.api.races import Races, RaceSpec
 from sparsestream._server.sessions import views
 from sparsestream._server.sessions.listing import LONGEST_TREND
@@ -44,27 +44,34 @@ async def plotly() -> FileResponse:
 
 
 @router.get("/_page/overview")
-async def overview(request: Request, hub: TheHub, overlay: str = "", only: bool = False, after: str = "") -> Response:
+async def overview(request: Request, desk: TheDesk, overlay: str = "", only: bool = False, after: str = "") -> Response:
     """A page of sessions with their recent errors: more for those in `overlay`. `only` leaves out the others."""
     chosen = overlay.split(",")
     trends = dict.fromkeys(chosen, LONGEST_TREND) | {"": _SPARKLINE}
-    return await respond_large(await hub.page(after, 200, chosen if only else None, trends), request)
+    return await respond_large(await desk.page(after, 200, chosen if only else None, trends), request)
 
 
 @router.get("/_page/sessions/{session_id}/preview")
-async def get_preview(session_id: str, request: Request, hub: TheHub, seen: Annotated[int, Query()] = -1) -> Response:
+async def get_preview(session_id: str, request: Request, desk: TheDesk, seen: Annotated[int, Query()] = -1) -> Response:
     """Null if there is no such session or estimate, or it is still frame `seen`'s."""
-    return respond(await _if_there(hub.read(session_id, views.preview, seen)), request)
+    return await _if_there(desk.reading(session_id, views.preview, seen), request)
 
 
 @router.get("/_page/sessions/{session_id}/outlook")
-async def get_outlook(session_id: str, request: Request, hub: TheHub, node: Annotated[int, Query(ge=0)]) -> Response:
-    return respond(await _if_there(hub.read(session_id, views.outlook, node)), request)
+async def get_outlook(session_id: str, request: Request, desk: TheDesk, node: Annotated[int, Query(ge=0)]) -> Response:
+    return await _if_there(desk.reading(session_id, views.outlook, node), request)
 
 
 @router.get("/_page/sessions/{session_id}/nodes")
-async def get_nodes(session_id: str, request: Request, hub: TheHub) -> Response:
-    return await respond_large(await _if_there(hub.read(session_id, views.nodes)), request)
+async def get_nodes(session_id: str, request: Request, desk: TheDesk) -> Response:
+    return await _if_there(desk.reading(session_id, views.nodes), request)
+
+
+@router.get("/_page/caller")
+async def get_caller(request: Request, desk: TheDesk) -> Response:
+    """Null on a server that needs no token."""
+    caller = {"team": desk.caller.team, "role": desk.caller.role}
+    return respond(None if request.app.state.keyring.is_open else caller, request)
 
 
 @router.get("/_page/streams")
@@ -75,21 +82,22 @@ async def list_streams(request: Request) -> Response:
 
 
 @router.post("/_page/races")
-async def start_race(request: Request, hub: TheHub) -> Response:
+async def start_race(request: Request, desk: TheDesk) -> Response:
     body, encoding = await read_body(request)
-    message = await hub.workers.run(codec.decode, body, encoding, "bad_request", hub.limits, memory_of(request).grow)
+    message = await desk.workers.run(codec.decode, body, encoding, "bad_request", desk.limits, memory_of(request).grow)
     race = RaceSpec.parse(message, "bad_request")
-    return respond({"sessions": await _races(request).start(race)}, request, 201)
+    return respond({"sessions": await _races(request).start(desk, race)}, request, 201)
 
 
 def _races(request: Request) -> Races:
     return cast(Races, request.app.state.races)
 
 
-async def _if_there(view: Awaitable[object]) -> object:
+async def _if_there(reading: AbstractAsyncContextManager[object], request: Request) -> Response:
     try:
-        return await view
+        async with reading as view:
+            return await respond_large(view, request)
     except SparseStreamError as error:
         if error.retry:
             raise
-        return None
+        return respond(None, request)

@@ -16,7 +16,7 @@ from sparsestream._model.errors import SparseStreamError, bad_session, brief
 from sparsestream._model.schema import Count, Message, Positive
 from sparsestream._model.spec import session_body
 from sparsestream._server.sessions.chores import Chores
-from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.desk import Desk
 from sparsestream._server.sessions.session import Incoming
 from sparsestream._wire import codec
 
@@ -60,54 +60,55 @@ class RaceSpec(Message):
 class Races:
     """A race has no state but its sessions. It ends with its last frame, or when they are all deleted."""
 
-    def __init__(self, hub: Hub, instruments: Instruments) -> None:
+    def __init__(self, instruments: Instruments, chores: Chores) -> None:
         self.instruments = instruments
-        self._hub = hub
-        self._running = Chores(hub.telemetry)
+        self._running = chores
 
-    async def start(self, race: RaceSpec) -> list[str]:
+    async def start(self, desk: Desk, race: RaceSpec) -> list[str]:
         if race.stream not in self.instruments:
             raise bad_session("stream", f"one of {', '.join(self.instruments) or 'none'}", brief(race.stream))
-        source = await self._hub.workers.run(self.instruments[race.stream].open)
+        source = await desk.workers.run(self.instruments[race.stream].open)
         entrants: list[str] = []
         try:
             for algorithm in dict.fromkeys(race.algorithms):
                 body = session_body(source.signal, source.operator, source.options(algorithm) | {"name": source.name})
-                entrants.append((await self._hub.create(codec.encode(body, "msgpack"), "msgpack"))["id"])
-            await self._try_out(source, entrants)
+                entrants.append((await desk.create(codec.encode(body, "msgpack"), "msgpack"))["id"])
+            await self._try_out(desk, source, entrants)
         except SparseStreamError:
             for session_id in entrants:
-                await self._hub.delete(session_id)
+                await desk.delete(session_id)
             raise
-        self._running.start(self._run(source, entrants, race))
+        self._running.start(self._run(desk, source, entrants, race))
         return entrants
 
     def stop(self) -> None:
         self._running.cancel()
 
-    async def _try_out(self, source: Source, entrants: list[str]) -> None:
+    async def _try_out(self, desk: Desk, source: Source, entrants: list[str]) -> None:
         """Raises if an entrant refuses the first frame. The race sends it again, which changes nothing."""
-        data = await self._hub.workers.run(next, _messages(source))
+        data = await desk.workers.run(next, _messages(source))
         for session_id in entrants:
-            reply = await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
+            reply = await desk.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
             if reply.error is not None:
-                algorithm = (await self._hub.info(session_id))["algorithm"]
+                algorithm = (await desk.info(session_id))["algorithm"]
                 cause = codec.decode(reply.data, "msgpack")["message"]
                 raise SparseStreamError(reply.error, f"{algorithm} cannot take this stream: {cause}")
 
-    async def _run(self, source: Source, entrants: list[str], race: RaceSpec) -> None:
+    async def _run(self, desk: Desk, source: Source, entrants: list[str], race: RaceSpec) -> None:
         """Send each frame to the entrants in turn, so that none slows another and distorts its latency."""
         frames = _messages(source)
         async with contextlib.AsyncExitStack() as stack:
-            senders = {each: await stack.enter_async_context(self._hub.sending(each)) for each in entrants}
+            stack.enter_context(contextlib.suppress(SparseStreamError))  # its starter's token was withdrawn
+            senders = {each: await stack.enter_async_context(desk.sending(each)) for each in entrants}
             for _ in range(race.frames):
+                desk.caller.check("send")
                 due = time.monotonic() + 1 / race.rate
-                data = await self._hub.workers.run(next, frames)
+                data = await desk.workers.run(next, frames)
                 if not (running := [each for each in entrants if not senders[each].ending.done()]):
                     return
                 for session_id in running:
                     with contextlib.suppress(SparseStreamError):  # it was deleted just now
-                        await self._hub.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
+                        await desk.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
                 await asyncio.sleep(due - time.monotonic())
 
 

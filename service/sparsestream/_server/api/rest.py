@@ -1,20 +1,28 @@
 """The REST routes."""
 
-import contextlib
 import time
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 
 from sparsestream._filters.registry import catalogue
-from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.frame import Frame
 from sparsestream._model.network import NetworkSessionSpec
 from sparsestream._model.spec import SessionSpec
-from sparsestream._server.api.downloads import MEDIA_TYPES, as_csv, as_npz, download
-from sparsestream._server.api.http import STATUS, TheHub, accepted, encoded, read_body, respond, respond_large
+from sparsestream._server.api.downloads import MEDIA_TYPES, StreamedFile, as_csv, as_file, as_npz, download
+from sparsestream._server.api.http import (
+    STATUS,
+    TheDesk,
+    accepted,
+    encoded,
+    pieces_of,
+    read_body,
+    reserve,
+    respond,
+    respond_large,
+)
 from sparsestream._server.api.openapi import body_of
 from sparsestream._server.sessions import views
 from sparsestream._server.sessions.history import CAPACITY
@@ -43,11 +51,9 @@ async def health(request: Request) -> Response:
 
 
 @router.get("/metrics", tags=["server"], response_class=PlainTextResponse)
-async def prometheus_metrics(hub: TheHub) -> Response:
-    """Counters and histograms for Prometheus."""
-    with contextlib.suppress(SparseStreamError):  # the rest matters most when the store is away
-        hub.telemetry.sessions.set(await hub.workers.run(hub.store.count))
-    return Response(generate_latest(hub.telemetry.registry), media_type=CONTENT_TYPE_LATEST)
+async def prometheus_metrics(desk: TheDesk) -> Response:
+    """Counters and histograms for Prometheus. A team's token gets only what its limits count."""
+    return Response(await desk.metrics(), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/v1/algorithms", tags=["server"], response_model=list[replies.AlgorithmInfo])
@@ -63,9 +69,9 @@ async def list_algorithms(request: Request) -> Response:
     response_model=replies.SessionInfo,
     openapi_extra=body_of(SessionSpec, {"signal": {"shape": [4]}, "operator": {"kind": "select"}}, NetworkSessionSpec),
 )
-async def create_session(request: Request, hub: TheHub) -> Response:
+async def create_session(request: Request, desk: TheDesk) -> Response:
     """Only `signal.shape` and `operator` are required; or in their place, `network.step_seconds`."""
-    return respond(await hub.create(*await read_body(request)), request, 201)
+    return respond(await desk.create(*await read_body(request)), request, 201)
 
 
 @router.post(
@@ -75,37 +81,55 @@ async def create_session(request: Request, hub: TheHub) -> Response:
     response_model=replies.SessionInfo,
     openapi_extra={"requestBody": {"required": True, "content": _BINARY}},
 )
-async def import_session(request: Request, hub: TheHub) -> Response:
+async def import_session(request: Request, desk: TheDesk) -> Response:
     """Makes a new session, with a new id, from what `export` gave."""
-    return respond(await hub.restore((await read_body(request))[0]), request, 201)
+    exported, _ = await read_body(request, desk.limits.check_export)
+    return respond(await desk.import_session(exported), request, 201)
+
+
+@router.get("/v1/backup", tags=["server"], response_class=Response, responses={200: {"content": _BINARY}})
+async def back_up(desk: TheDesk) -> Response:
+    """Every session that the token reaches, as one stream. Only its end shows that it is whole."""
+    return StreamedFile(desk.backup(), "sparsestream", "backup")
+
+
+@router.post(
+    "/v1/restore",
+    tags=["server"],
+    response_model=replies.RestoreReply,
+    openapi_extra={"requestBody": {"required": True, "content": _BINARY}},
+)
+async def restore(request: Request, desk: TheDesk, overwrite: bool = False) -> Response:
+    """Restores each session of a backup under its id, whole or not at all. One that exists is skipped by default."""
+    return respond(await desk.restore(pieces_of(request), overwrite), request)
 
 
 @router.get("/v1/sessions", tags=["sessions"], response_model=replies.SessionPage)
 async def list_sessions(
-    request: Request, hub: TheHub, limit: Annotated[int, Query(ge=1, le=1000)] = 100, after: str = ""
+    request: Request, desk: TheDesk, limit: Annotated[int, Query(ge=1, le=1000)] = 100, after: str = ""
 ) -> Response:
     """Oldest first. Pass a page's `next` as `after` for the one that follows."""
-    return respond(await hub.page(after, limit), request)
+    return await respond_large(await desk.page(after, limit), request)
 
 
 @router.get("/v1/sessions/{session_id}", tags=["sessions"], response_model=replies.SessionInfo)
-async def get_session(session_id: str, request: Request, hub: TheHub) -> Response:
+async def get_session(session_id: str, request: Request, desk: TheDesk) -> Response:
     """The session, with its running metrics."""
-    return respond(await hub.info(session_id), request)
+    return respond(await desk.info(session_id), request)
 
 
 @router.delete("/v1/sessions/{session_id}", tags=["sessions"], status_code=204)
-async def delete_session(session_id: str, hub: TheHub) -> Response:
+async def delete_session(session_id: str, desk: TheDesk) -> Response:
     """Its websockets are closed with code 4404."""
-    await hub.delete(session_id)
+    await desk.delete(session_id)
     return Response(status_code=204)
 
 
 @router.post("/v1/sessions/{session_id}/reset", tags=["sessions"], response_model=replies.SessionInfo)
-async def reset_session(session_id: str, request: Request, hub: TheHub) -> Response:
+async def reset_session(session_id: str, request: Request, desk: TheDesk) -> Response:
     """Forgets every frame, so that `next_seq` is 0 again. Its websockets stay open."""
-    await hub.reset(session_id)
-    return respond(await hub.info(session_id), request)
+    await desk.reset(session_id)
+    return respond(await desk.info(session_id), request)
 
 
 @router.get(
@@ -114,9 +138,17 @@ async def reset_session(session_id: str, request: Request, hub: TheHub) -> Respo
     response_class=Response,
     responses={200: {"content": _BINARY}},
 )
-async def export_session(session_id: str, hub: TheHub) -> Response:
+async def export_session(session_id: str, request: Request, desk: TheDesk) -> Response:
     """The whole session as one file: its spec, state and history."""
-    return download(await hub.export(session_id), session_id, "sparsestream")
+    exported = await desk.export(session_id)
+    await reserve(request, len(exported))
+    return as_file(exported, session_id, "sparsestream")
+
+
+@router.get("/v1/sessions/{session_id}/frames", tags=["frames"], response_model=replies.SenderInfo)
+async def get_next_seq(session_id: str, request: Request, desk: TheDesk) -> Response:
+    """What a sender must know of the session, such as its `next_seq`. It is all that the role `send` may read."""
+    return respond(await desk.for_senders(session_id), request)
 
 
 @router.post(
@@ -126,10 +158,10 @@ async def export_session(session_id: str, hub: TheHub) -> Response:
     responses=refusals(replies.ErrorReply | replies.Refusal),
     openapi_extra=body_of(Frame, {"y": [20.1, 20.7], "rows": [0, 2]}),
 )
-async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response:
+async def send_frame(session_id: str, request: Request, desk: TheDesk) -> Response:
     """One frame in, its reply out: for curl, and for devices with no websocket."""
     body, encoding = await read_body(request)
-    reply = await hub.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
+    reply = await desk.answer(session_id, Incoming(body, encoding, time.perf_counter()), accepted(request))
     return encoded(reply.data, request, 200 if reply.error is None else STATUS[reply.error])
 
 
@@ -142,36 +174,41 @@ async def send_frame(session_id: str, request: Request, hub: TheHub) -> Response
 async def get_estimate(
     session_id: str,
     request: Request,
-    hub: TheHub,
+    desk: TheDesk,
     form: Annotated[Literal["json", "csv", "npz"], Query(alias="format")] = "json",
 ) -> Response:
     """The newest estimate, with its frame's truth if that had one. As a file, it has `std` if the filter can tell."""
     if form == "json":
-        return await respond_large(await hub.read(session_id, views.estimate), request)
-    estimate, truth = await hub.read(session_id, Session.newest, with_std=True)
-    arrays = {key: value for key, value in to_message(estimate, ("x", "std"), truth).items() if hasattr(value, "shape")}
-    content = await hub.workers.run(as_csv if form == "csv" else as_npz, arrays)
-    return download(content, f"{session_id}-{estimate.seq}", form)
+        async with desk.reading(session_id, views.estimate) as view:
+            return await respond_large(view, request)
+    async with desk.reading(session_id, Session.newest, with_std=True) as (estimate, truth):
+        message = to_message(estimate, ("x", "std"), truth)
+        arrays = {key: value for key, value in message.items() if hasattr(value, "shape")}
+        return await download(
+            request, f"{session_id}-{estimate.seq}", form, as_csv if form == "csv" else as_npz, arrays
+        )
 
 
 @router.get("/v1/sessions/{session_id}/forecast", tags=["frames"], response_model=replies.ForecastReply)
 async def get_forecast(
     session_id: str,
     request: Request,
-    hub: TheHub,
+    desk: TheDesk,
     steps: Annotated[float, Query(ge=0, le=2**53, description="Frames, or multiples of `model.step_seconds`.")] = 1,
 ) -> Response:
     """`x` and `std` as predicted so many steps after the newest frame. It changes nothing."""
-    return await respond_large(await hub.read(session_id, views.forecast, steps), request)
+    async with desk.reading(session_id, views.forecast, steps) as view:
+        return await respond_large(view, request)
 
 
 @router.get("/v1/sessions/{session_id}/state", tags=["sessions"], response_model=dict[str, Any])
-async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
+async def get_state(session_id: str, request: Request, desk: TheDesk) -> Response:
     """What the filter holds, on the coefficients, and the model as stated or learnt.
 
     `covariance` is that of the coefficients in `tracked`, or of all if there is no such field.
     """
-    return await respond_large(await hub.read(session_id, views.state), request)
+    async with desk.reading(session_id, views.state) as view:
+        return await respond_large(view, request)
 
 
 @router.get(
@@ -183,13 +220,13 @@ async def get_state(session_id: str, request: Request, hub: TheHub) -> Response:
 async def get_history(
     session_id: str,
     request: Request,
-    hub: TheHub,
+    desk: TheDesk,
     after: Annotated[int, Query(ge=-1, le=2**62, description="Only frames past this seq.")] = -1,
     limit: Annotated[int, Query(ge=1, description="Only this many of the newest frames.")] = CAPACITY,
     form: Annotated[Literal["json", "csv"] | None, Query(alias="format")] = None,
 ) -> Response:
     """The last 2048 frames' metrics, a list for each column. CSV with `?format=csv` or `Accept: text/csv`."""
-    columns = await hub.read(session_id, views.history, after, limit)
-    if form == "csv" or (form is None and "text/csv" in request.headers.get("accept", "")):
-        return download(await hub.workers.run(as_csv, columns), session_id, "csv")
-    return respond(columns, request)
+    async with desk.reading(session_id, views.history, after, limit) as columns:
+        if form == "csv" or (form is None and "text/csv" in request.headers.get("accept", "")):
+            return await download(request, session_id, "csv", as_csv, columns)
+        return respond(columns, request)

@@ -15,7 +15,9 @@ from sparsestream._model.limits import MIB
 from sparsestream._server.api.app import create_app
 from sparsestream._server.api.gate import check_access
 from sparsestream._server.api.races import Instruments
+from sparsestream._server.api.tokens import Keyring
 from sparsestream._server.api.websocket import GRACE, Connection
+from sparsestream._server.sessions.desk import Desk
 from sparsestream._server.sessions.hub import Hub
 from sparsestream._server.sessions.local import LocalHub
 from sparsestream._server.settings import Settings, Storage
@@ -45,6 +47,7 @@ class Server:
         access = settings.access
         limits = settings.limits
         check_access(access)
+        self._keyring = Keyring(access)
         with contextlib.ExitStack() as undo:
             self._socket = undo.enter_context(bound(access.host, access.port, "--port"))
             self._mrd = (
@@ -55,7 +58,7 @@ class Server:
             store = undo.enter_context(contextlib.closing(_open_store(settings.storage)))
             self._hub = hub = _hub(store, settings)
             config = uvicorn.Config(
-                create_app(hub, access, instruments or {}, self._mrd_listener(hub, settings)),
+                create_app(hub, access, self._keyring, instruments or {}, self._mrd_listener(hub, settings)),
                 log_config=None,
                 access_log=False,
                 loop=_LOOP_ON_WINDOWS if sys.platform == "win32" else "auto",
@@ -109,7 +112,7 @@ class Server:
             return contextlib.nullcontext()
         from sparsestream._server.api.mrd import listening
 
-        return listening(self._mrd, hub, settings.mrd)
+        return listening(self._mrd, lambda: Desk(hub, self._keyring.admin_of(settings.access.mrd_team)), settings.mrd)
 
 
 def _open_store(storage: Storage) -> Store:

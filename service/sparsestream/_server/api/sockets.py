@@ -12,9 +12,9 @@ from pydantic import BaseModel, Field, ValidationError, field_validator
 from sparsestream._model.errors import CLOSE_CODES, SparseStreamError, brief
 from sparsestream._model.limits import MIB
 from sparsestream._model.schema import explain
-from sparsestream._server.api.http import hub_of
+from sparsestream._server.api.http import desk_of
 from sparsestream._server.api.websocket import Connection
-from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.desk import Desk, Submit
 from sparsestream._server.sessions.rounds import SMALL_MESSAGE
 from sparsestream._server.sessions.session import Incoming, Order, Reply
 from sparsestream._server.sessions.viewers import WatchOptions
@@ -49,12 +49,12 @@ class _WatchQuery(BaseModel):
 
 @router.websocket("/v1/sessions/{session_id}/stream")
 async def stream(socket: WebSocket, session_id: str) -> None:
-    hub = hub_of(socket)
+    desk = desk_of(socket)
     with _closing_with_reason(socket) as connection:
         query = _query(socket, _StreamQuery)
         # The takeover comes before the handshake ends, so of two senders the later one always wins.
-        async with hub.sending(session_id) as (overflow, ending):
-            frames = _Frames(connection, hub, session_id, overflow, query.on_error == "close")
+        async with desk.sending(session_id) as (overflow, ending, submit):
+            frames = _Frames(connection, submit, session_id, overflow, query.on_error == "close")
             connection.accept()
             ends: list[asyncio.Future[Any]] = [connection.ended, ending, frames.failure]
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
@@ -65,13 +65,13 @@ async def stream(socket: WebSocket, session_id: str) -> None:
 
 @router.websocket("/v1/sessions/{session_id}/watch")
 async def watch(socket: WebSocket, session_id: str) -> None:
-    hub = hub_of(socket)
+    desk = desk_of(socket)
     with _closing_with_reason(socket) as connection:
         query = _query(socket, _WatchQuery)
         options = WatchOptions(query.encoding, query.outputs, newest_only=query.max_fps is not None)
-        async with hub.watching(session_id, options) as next_estimate:
+        async with desk.watching(session_id, options) as next_estimate:
             connection.accept(is_viewer=True)
-            showing = asyncio.create_task(_show(connection, hub, session_id, next_estimate, query))
+            showing = asyncio.create_task(_show(connection, desk, session_id, next_estimate, query))
             try:
                 await asyncio.wait([connection.ended, showing], return_when=asyncio.FIRST_COMPLETED)
             finally:
@@ -86,8 +86,10 @@ class _Frames:
     Reading stops while many wait, so TCP slows a sender that outruns the filter, or that does not read its replies.
     """
 
-    def __init__(self, connection: Connection, hub: Hub, session_id: str, overflow: str, stops_at_error: bool) -> None:
-        self._connection, self._hub, self._session_id = connection, hub, session_id
+    def __init__(
+        self, connection: Connection, submit: Submit, session_id: str, overflow: str, stops_at_error: bool
+    ) -> None:
+        self._connection, self._submit, self._session_id = connection, submit, session_id
         self._skips, self._most_bytes = overflow == "latest", _MOST_BYTES_WAITING[overflow]
         self._stops_at_error = stops_at_error
         self._waiting: deque[Incoming] = deque()
@@ -118,7 +120,7 @@ class _Frames:
             order = Order(self._session_id, (first,), first.encoding, waiting[1] if len(waiting) > 1 else None)
         else:
             order = Order(self._session_id, self._batch(), first.encoding)
-        self._hub.submit(order, self._answered)
+        self._submit(order, self._answered)
 
     def _batch(self) -> list[Incoming]:
         """No more than can be sent again, as a crash may come between their journal and their replies."""
@@ -147,7 +149,11 @@ class _Frames:
 
 
 async def _show(
-    connection: Connection, hub: Hub, session_id: str, next_estimate: Callable[[], Awaitable[bytes]], query: _WatchQuery
+    connection: Connection,
+    desk: Desk,
+    session_id: str,
+    next_estimate: Callable[[], Awaitable[bytes]],
+    query: _WatchQuery,
 ) -> None:
     writable = asyncio.Event()
     connection.on_writable = writable.set
@@ -157,16 +163,15 @@ async def _show(
             try:
                 await asyncio.wait_for(writable.wait(), _STALL_TIMEOUT)
             except TimeoutError:
-                await _check_that_it_exists(
-                    hub, session_id
-                )  # a viewer that does not read would never learn of a delete
+                await _check_that_it_exists(desk, session_id)
         connection.send([await next_estimate()], query.encoding)
         await asyncio.sleep(0 if query.max_fps is None else 1 / query.max_fps)
 
 
-async def _check_that_it_exists(hub: Hub, session_id: str) -> None:
+async def _check_that_it_exists(desk: Desk, session_id: str) -> None:
+    """A viewer that does not read would never learn of a delete."""
     try:
-        await hub.find(session_id)
+        await desk.check_that_it_exists(session_id)
     except SparseStreamError as error:
         if not error.retry:
             raise

@@ -108,6 +108,10 @@ class ClusterHub(Hub):
         await self._call("delete", session_id)
         self._routes.pop(session_id, None)
 
+    async def forget(self, session_id: str) -> None:
+        self._routes.pop(session_id, None)
+        await self._call("forget", session_id)
+
     @contextlib.asynccontextmanager
     async def sending(self, session_id: str) -> AsyncIterator[Sender]:
         async def until_ended() -> SparseStreamError:

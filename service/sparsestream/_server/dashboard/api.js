@@ -11,6 +11,7 @@ export class Refusal extends Error {
 export async function request(method, path, body) {
   const signal = AbortSignal.timeout(method === "GET" ? 10_000 : 120_000);
   const response = await fetch(path, { method, body: JSON.stringify(body), cache: "no-store", signal });
+  if (response.status === 401) location.reload(); // the token is gone, so the server will ask for one
   if (!response.ok) throw new Refusal(await response.json());
   return response.status === 204 ? null : response.json();
 }

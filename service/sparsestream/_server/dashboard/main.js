@@ -1,6 +1,6 @@
 // Shows the view that the address names, and keeps it fresh for as long as the server answers.
 
-import { Refusal } from "./api.js";
+import { get, Refusal } from "./api.js";
 import { notify, setText } from "./dom.js";
 import { openRaceForm, openSessionForm } from "./forms.js";
 import { overview } from "./overview.js";
@@ -43,6 +43,15 @@ function route() {
   for (const [job, period] of view(ids, signal)) repeat(job, period, signal);
 }
 
+async function showCaller() {
+  const caller = await get("_page/caller");
+  if (!caller) return;
+  setText(document.getElementById("caller"), `${caller.team ?? "All teams"}${caller.role === "read" ? ", read-only" : ""}`);
+  document.getElementById("sign-out").hidden = false;
+  document.body.classList.toggle("read-only", caller.role === "read");
+}
+
+showCaller().catch(showConnection);
 document.getElementById("new-race").onclick = openRaceForm;
 document.getElementById("new-session").onclick = openSessionForm;
 addEventListener("hashchange", () => {

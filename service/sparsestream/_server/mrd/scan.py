@@ -13,7 +13,7 @@ from sparsestream._server.mrd.assembler import Assembler, ScanFrame, Series
 from sparsestream._server.mrd.header import read_header
 from sparsestream._server.mrd.images import Images
 from sparsestream._server.mrd.messages import Id, Readout, image_message, text_message
-from sparsestream._server.sessions.hub import Hub
+from sparsestream._server.sessions.desk import Desk
 from sparsestream._server.sessions.session import Incoming
 from sparsestream._server.settings import MrdReading
 from sparsestream._wire import codec
@@ -23,8 +23,8 @@ _RETRY_INTERVAL = 0.25  # seconds
 
 
 class Scan:
-    def __init__(self, hub: Hub, reading: MrdReading) -> None:
-        self._hub = hub
+    def __init__(self, desk: Desk, reading: MrdReading) -> None:
+        self._desk = desk
         self._reading = reading
         self._algorithm = "auto"
         self._name = f"MRD {time.strftime('%Y-%m-%d %H:%M:%S')}"
@@ -44,14 +44,14 @@ class Scan:
         if isinstance(body, Readout):
             if self._assembler is None:
                 raise bad_request("message", "the header", "an acquisition before it")
-            frames = await self._hub.workers.run(self._assembler.add, body)
+            frames = await self._desk.workers.run(self._assembler.add, body)
         elif number == Id.CLOSE and self._assembler is not None:
-            frames = await self._hub.workers.run(self._assembler.finish)
+            frames = await self._desk.workers.run(self._assembler.finish)
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT, Id.HEADER) and self._assembler is not None:
             raise bad_request("message", "data after the header", "another header or config")
         elif number == Id.HEADER:
-            geometry = await self._hub.workers.run(read_header, body)
-            self._assembler = Assembler(geometry, self._reading, self._hub.limits)
+            geometry = await self._desk.workers.run(read_header, body)
+            self._assembler = Assembler(geometry, self._reading, self._desk.limits)
             self._images = Images(geometry, self._reading.mrd_phase)
         elif number in (Id.CONFIG_NAME, Id.CONFIG_TEXT):
             self._algorithm = algorithm_of(body.decode(errors="replace"))
@@ -61,7 +61,7 @@ class Scan:
         for frame in frames:
             reply = await self._answer(frame)
             if frame.head is not None:
-                yield await self._hub.workers.run(self._image, reply, frame)
+                yield await self._desk.workers.run(self._image, reply, frame)
 
     async def _answer(self, frame: ScanFrame) -> dict[str, Any]:
         deadline = time.monotonic() + _RETRY_TIMEOUT
@@ -74,15 +74,15 @@ class Scan:
             await asyncio.sleep(_RETRY_INTERVAL)
 
     async def _send_frame(self, frame: ScanFrame) -> dict[str, Any]:
-        hub = self._hub
+        desk = self._desk
         series = frame.series
         if series not in self._sessions:
             options = {"name": f"{self._name}, {series.label}", "algorithm": self._algorithm, "outputs": ["x"]}
-            created = await hub.create(codec.encode(series.spec | options, "msgpack"), "msgpack")
+            created = await desk.create(codec.encode(series.spec | options, "msgpack"), "msgpack")
             self._sessions[series] = created["id"], 0
         session_id, seq = self._sessions[series]
         incoming = Incoming(codec.encode(frame.fields | {"seq": seq}, "msgpack"), "msgpack", time.perf_counter())
-        answer = await hub.answer(session_id, incoming, "msgpack")
+        answer = await desk.answer(session_id, incoming, "msgpack")
         reply: dict[str, Any] = codec.decode(answer.data, "msgpack")
         if reply["type"] == "error":
             raise SparseStreamError(reply["code"], reply["message"])

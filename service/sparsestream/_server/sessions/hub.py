@@ -1,10 +1,11 @@
-"""What the API asks of the sessions, wherever they run."""
+"""The sessions, wherever they run. Callers reach them through a `Desk`."""
 
 import asyncio
 import contextlib
 import secrets
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -17,11 +18,13 @@ from sparsestream._server.sessions.opening import read_export
 from sparsestream._server.sessions.session import Incoming, Order, Reply, refusal, seq_in
 from sparsestream._server.sessions.stored import StoredSession
 from sparsestream._server.sessions.telemetry import Telemetry
+from sparsestream._server.sessions.turns import Turns, to_its_end
 from sparsestream._server.sessions.viewers import WatchOptions
 from sparsestream._server.sessions.workers import Workers
 from sparsestream._server.store.store import Listed, Store
 from sparsestream._wire import codec
 
+_LONG_JOBS = 2
 T = TypeVar("T")
 P = ParamSpec("P")
 Done = Callable[[list[Reply] | Exception], None]
@@ -42,36 +45,49 @@ class Hub(ABC):
         self.limits = limits
         self.budget = budget or Budget(limits)
         self.workers = Workers()
+        self.turns = Turns()
+        self.connections: Counter[str | None] = Counter()
+        """By team."""
         self.telemetry = Telemetry()
+        self.telemetry.connections.set_function(self.connections.total)
         self.telemetry.memory.set_function(lambda: self.budget.used)
         self._in_hand: set[asyncio.Task[None]] = set()
         self._draining = False
 
-    async def create(self, body: bytes, encoding: codec.Encoding) -> dict[str, Any]:
-        return await self.add(_new_id(), {"body": body, "encoding": encoding})
+    async def create(self, body: bytes, encoding: codec.Encoding, team: str) -> dict[str, Any]:
+        return await self.add(_new_id(), {"body": body, "encoding": encoding, "team": team})
 
-    async def restore(self, archive: bytes) -> dict[str, Any]:
-        """Makes a new session from an exported one."""
+    async def import_session(self, exported: bytes, team: str) -> dict[str, Any]:
         with Allotment(self.budget) as lists:
-            return await self.add(_new_id(), await self.workers.run(read_export, archive, self.limits, lists))
+            origin = await self.workers.run(read_export, exported, self.limits, lists)
+            return await self.add(_new_id(), origin | {"team": team})
 
     async def page(
-        self, after: str, limit: int, among: Sequence[str] | None = None, trends: Trends | None = None
+        self, after: str, limit: int, among: Sequence[str] | None, trends: Trends | None, team: str | None
     ) -> dict[str, Any]:
         """`sessions` in order of creation, and the `after` of the `next` page if there is one."""
-        listed = await self.workers.run(self.store.page, after, limit + 1, among)
-        sessions = await self.describe(listed[:limit], trends or {}, may_be_stale=True)
+        listed = await self.workers.run(self.store.page, after, limit + 1, among, team)
+        teams = {each.id: each.team for each in listed}
+        described = await self.describe(listed[:limit], trends or {}, may_be_stale=True)
+        sessions = [each | {"team": teams[each["id"]]} for each in described]
         return {"sessions": sessions, "next": listed[limit - 1].id if len(listed) > limit else None}
 
-    async def info(self, session_id: str) -> dict[str, Any]:
-        for found in await self.describe([await self.find(session_id)], {}, may_be_stale=False):
-            return found
+    async def info(self, session_id: str, team: str | None = None) -> dict[str, Any]:
+        listed = await self.find(session_id, team)
+        for found in await self.describe([listed], {}, may_be_stale=False):
+            return found | {"team": listed.team}
         raise no_session(session_id)
 
-    async def find(self, session_id: str) -> Listed:
-        for listed in await self.workers.run(self.store.page, "", 1, [session_id]):
+    async def find(self, session_id: str, team: str | None) -> Listed:
+        """Among one team's sessions, or among all."""
+        for listed in await self.workers.run(self.store.page, "", 1, [session_id], team):
             return listed
         raise no_session(session_id)
+
+    async def at_length(self, function: Callable[..., T], *args: Any) -> T:
+        """For a reader's long job. Few run at once, so that frames still get the processor and the GIL."""
+        async with self.turns.at("long", at_once=_LONG_JOBS):
+            return await to_its_end(self.workers.run(function, *args))
 
     async def answer(self, session_id: str, incoming: Incoming, encoding: codec.Encoding) -> Reply:
         """`submit`, for one message."""
@@ -136,6 +152,10 @@ class Hub(ABC):
 
     @abstractmethod
     async def delete(self, session_id: str) -> None: ...
+
+    @abstractmethod
+    async def forget(self, session_id: str) -> None:
+        """Drops what is in memory of a session that has been replaced in the store."""
 
     @abstractmethod
     def sending(self, session_id: str) -> AbstractAsyncContextManager[Sender]:

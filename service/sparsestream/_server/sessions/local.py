@@ -9,14 +9,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequen
 from typing import Any, Concatenate
 
 from sparsestream._model.errors import SparseStreamError, no_session
-from sparsestream._model.limits import Limits
+from sparsestream._model.limits import MIB, Limits
 from sparsestream._server.log import log
 from sparsestream._server.sessions import opening
 from sparsestream._server.sessions.chores import Chores
 from sparsestream._server.sessions.hub import Done, Ending, Hub, P, Sender, T
 from sparsestream._server.sessions.listing import Trends, last_known_listing, listing, trend_of, unseal_listing
 from sparsestream._server.sessions.live import Live
-from sparsestream._server.sessions.memory import Budget
+from sparsestream._server.sessions.memory import COPIES_OF_A_MESSAGE, Budget
 from sparsestream._server.sessions.rounds import Answer, Part, answers
 from sparsestream._server.sessions.session import Order, Reply, Result
 from sparsestream._server.sessions.stored import Moment, StoredSession
@@ -122,12 +122,19 @@ class LocalHub(Hub):
         self, session_id: str, view: Callable[Concatenate[StoredSession, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         session = await self._awake(session_id, to_read=True)
-        return await self.workers.run(lambda: view(session, *args, **kwargs))
+        return await (self.at_length if session.is_large else self.workers.run)(lambda: view(session, *args, **kwargs))
 
     async def export(self, session_id: str) -> bytes:
-        return await self._in_turn(
-            session_id, lambda live: self._readable(live).export(opening.origin_of(self.store, live.id))
-        )
+        def export(live: Live) -> bytes:
+            session = self._readable(live)
+            exported = session.export(opening.origin_of(self.store, live.id))
+            needed = COPIES_OF_A_MESSAGE * len(exported) + MIB * session.setup.cost
+            if len(exported) > self.limits.longest_export or needed > self.budget.total:
+                cause = f"the export, of {len(exported) // MIB:,} MiB, is more than this server's limits let it import"
+                raise SparseStreamError("limit_exceeded", f"{cause}. Use `sparsestream backup`, which has no limit")
+            return exported
+
+        return await self._in_turn(session_id, export)
 
     async def reset(self, session_id: str) -> None:
         def reset(live: Live) -> None:
@@ -141,13 +148,19 @@ class LocalHub(Hub):
     async def delete(self, session_id: str) -> None:
         """It does not wait for a frame that runs: the store refuses that frame's entry."""
         await self.workers.run(self.store.delete, session_id)
+        self._drop(session_id, SparseStreamError("not_found", "the session was deleted"))
+        log(logging.INFO, "session_deleted", session=session_id)
+
+    async def forget(self, session_id: str) -> None:
+        self._drop(session_id, SparseStreamError("unavailable", "the session was restored from a backup"))
+
+    def _drop(self, session_id: str, reason: SparseStreamError) -> None:
         self._damaged.pop(session_id, None)
         if (live := self._live.pop(session_id, None)) is not None:
             live.session = None
             if not live.busy:  # or else that is done as its call ends
                 live.memory.release()
-            live.end(SparseStreamError("not_found", "the session was deleted"))
-        log(logging.INFO, "session_deleted", session=session_id)
+            live.end(reason)
 
     @contextlib.asynccontextmanager
     async def sending(self, session_id: str) -> AsyncIterator[Sender]:

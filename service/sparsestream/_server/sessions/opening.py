@@ -28,10 +28,10 @@ _NO_TICKET = 2**63 - 1  # no claim gives it, so the store refuses its writes
 def create(
     store: Store, session_id: str, home: str, origin: dict[str, Any], limits: Limits, memory: Allotment
 ) -> StoredSession:
-    """`origin` holds the request's `body` and `encoding`. That of an export also has a `snapshot`."""
+    """`origin` holds the request's `body` and `encoding`, and a `team`. That of an export also has a `snapshot`."""
     limits.check("sessions", "the number of sessions", store.count() + 1)
     kind, setup = _prepared(origin, limits, memory, is_new=True)
-    lease, created = store.add(session_id, home, setup.cost), time.time()
+    lease, created = store.add(session_id, home, setup.cost, origin["team"]), time.time()
     try:
         session = kind(store, lease, setup, created, memory)
         limits.check("sessions", "the number of sessions", store.count())  # others may have come meanwhile
@@ -47,14 +47,19 @@ def create(
     return session
 
 
-def wake(store: Store, lease: Lease, limits: Limits, memory: Allotment, afresh: bool = False) -> StoredSession:
-    """Brings a session that has been claimed to where it was. With `afresh`, it forgets every frame instead."""
+def wake(
+    store: Store, lease: Lease, limits: Limits, memory: Allotment, afresh: bool = False, is_new: bool = False
+) -> StoredSession:
+    """Brings a session that has been claimed to where it was. With `afresh`, it forgets every frame instead.
+
+    One that `is_new` to this server must be within its limits.
+    """
     origin = origin_of(store, lease.id)
     if origin["algorithm"] not in filters():
         advice = "Install the package that offers it, and restart the server"
         raise SparseStreamError("unreadable", f"the algorithm {origin['algorithm']} is not here. {advice}")
     try:
-        kind, setup = _prepared(origin, limits, memory, is_new=False)
+        kind, setup = _prepared(origin, limits, memory, is_new)
         session = kind(store, lease, setup, origin["created"], memory)
         if afresh:
             store.clear(lease)
@@ -99,10 +104,12 @@ def origin_of(store: Store, session_id: str) -> dict[str, Any]:
     if not (record or store.page("", 1, [session_id])):  # deleted meanwhile
         raise no_session(session_id)
     try:
-        origin: dict[str, Any] = unseal(record)
+        match origin := unseal(record):
+            case {"body": bytes(), "encoding": "json" | "msgpack", "algorithm": str(), "created": float()}:
+                return dict(origin)
+        raise DamagedError("it has no spec")
     except DamagedError as error:
         raise _unreadable(error, "A reset cannot mend its spec, so delete it") from None
-    return origin
 
 
 def _unreadable(error: DamagedError, advice: str = "Reset it, or delete it") -> SparseStreamError:

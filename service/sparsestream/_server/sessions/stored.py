@@ -199,7 +199,10 @@ class StoredSession(Session):
         for place, entry in self._store.get(self.id, Kind.FRAME, self.state.taken).items():
             if place != self.state.taken:
                 break
-            self._replay(entry)
+            try:
+                self._replay(entry)
+            except (LookupError, TypeError, ValueError) as error:
+                raise DamagedError(f"its journal holds something else than a frame ({error})") from None
         newest = max([0, *snapshots, *(place + 1 for place in self._store.places(self.id, Kind.FRAME)[-1:])])
         if self.state.taken < newest:
             raise DamagedError(f"only {self.state.taken} of its {newest} frames can be recovered")

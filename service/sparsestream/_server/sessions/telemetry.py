@@ -1,15 +1,31 @@
 """Counters for Prometheus. Labels are algorithms and error codes, so their number is bounded."""
 
 from functools import cache
-from typing import get_args
+from typing import NamedTuple, get_args
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
 from sparsestream._model.errors import Code
 from sparsestream._model.estimate import WarningCode
+from sparsestream._model.limits import MIB
 from sparsestream._server.sessions.session import Reply
 
 _BUCKETS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 10.0)
+
+
+class Holdings(NamedTuple):
+    """What one team's limits count."""
+
+    sessions: int
+    mib: float
+    connections: int
+
+    def exposition(self) -> bytes:
+        registry = CollectorRegistry()
+        Gauge("sparsestream_sessions", "The team's sessions.", registry=registry).set(self.sessions)
+        Gauge("sparsestream_memory_bytes", "Their estimated size.", registry=registry).set(MIB * self.mib)
+        Gauge("sparsestream_connections", "Its websockets and requests.", registry=registry).set(self.connections)
+        return generate_latest(registry)
 
 
 class Telemetry:
@@ -43,6 +59,9 @@ class Telemetry:
             self._warnings.labels(code)
         for code in "unauthorized", "forbidden", "limit_exceeded":
             self.turned_away.labels(code)
+
+    def exposition(self) -> bytes:
+        return generate_latest(self.registry)
 
     def count(self, replies: list[Reply]) -> None:
         for reply in replies:

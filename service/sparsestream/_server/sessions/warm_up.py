@@ -15,7 +15,7 @@ import threading
 import numpy as np
 import psutil
 
-from sparsestream._compiled import cache_folder
+from sparsestream._compiled import cache_folder, check_compiler
 from sparsestream._filters.registry import BUILT_IN, filters
 from sparsestream._kernel_cache import full_mark, taking_turns
 from sparsestream._model.arrays import Array
@@ -31,6 +31,7 @@ _RECYCLED = 2**23  # bytes
 
 def get_ready() -> None:
     """For a process whose job is to serve."""
+    check_compiler()
     if (folder := cache_folder()) and not full_mark(folder).exists():
         _compile_in_background()
     else:
@@ -59,7 +60,7 @@ def _compile_in_background() -> None:
         command = [sys.executable, "-P", "-m", __name__]
         quiet = subprocess.DEVNULL
         helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
-        atexit.register(helper.communicate)
+        atexit.register(helper.kill)  # with no wait: on a busy machine it may not run for a long time
         threading.Thread(target=helper.wait, daemon=True).start()
         psutil.Process(helper.pid).nice(psutil.IDLE_PRIORITY_CLASS if sys.platform == "win32" else 19)
 

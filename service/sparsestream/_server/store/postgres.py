@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import threading
+from collections.abc import Generator, Iterator
 from typing import Any
 
 from sparsestream._model.errors import SparseStreamError, needs_extra
@@ -16,7 +17,10 @@ with needs_extra("cluster", "PostgreSQL"):
 _MOST_CONNECTIONS = 8
 _POOL_TIMEOUT = 4  # seconds, so that a client that waits 5, as httpx does by default, is told of an outage
 _TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
-_SETTINGS = "SET search_path = sparsestream; SET statement_timeout = '20s'"
+# Whatever the database's own defaults are. Under SQL_ASCII, text would otherwise come as bytes.
+_SETTINGS = """SET search_path = sparsestream; SET statement_timeout = '20s'; SET client_encoding = 'UTF8';
+    SET default_transaction_isolation = 'read committed'"""
+_DURABLY = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
 _SCHEMA_LOCK = 0x53505354
 
 
@@ -28,6 +32,8 @@ class PostgresStore(Store):
 
     def __init__(self, url: str) -> None:
         super().__init__()
+        self._held = threading.local()
+        """A thread's `connection`, while it is in a transaction."""
         try:
             self._options: dict[str, Any] = _TIMEOUTS | conninfo_to_dict(url) | {"autocommit": True}
         except psycopg.Error:  # its message would quote the password
@@ -49,14 +55,36 @@ class PostgresStore(Store):
         """
         with _unavailable_on_error(), psycopg.connect(**self._options) as holder:
             holder.execute("SELECT pg_advisory_lock(%s)", [_SCHEMA_LOCK])
-            if is_new := self._select("SELECT to_regclass('records') IS NULL")[0][0]:
-                self._change("CREATE SCHEMA IF NOT EXISTS sparsestream")
+            [(has_schema,)] = self._select("SELECT to_regnamespace('sparsestream') IS NOT NULL")
+            if not has_schema:  # IF NOT EXISTS would need the right to make it, even if it does
+                self._change("CREATE SCHEMA sparsestream")
+            is_new = not self._columns("records")
             super().prepare()
             if is_new:
                 self._change("ALTER TABLE records ALTER data SET STORAGE EXTERNAL")  # measurements do not compress
 
     def close(self) -> None:
         self._pool.close()
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._select("SELECT 1")  # which replaces the connections that a restart of the database has closed
+        with _unavailable_on_error(), self._pool.connection() as connection, connection.transaction():
+            self._held.connection = connection
+            try:
+                yield
+            finally:
+                self._held.connection = None
+
+    def _stream(self, sql: str, *values: Any) -> Generator[Any, None, None]:
+        with _unavailable_on_error(), contextlib.closing(psycopg.connect(**self._options)) as connection:
+            _configure(connection)
+            connection.execute("SET statement_timeout = 0")
+            yield from connection.cursor().stream(_with_placeholders(sql), values, binary=True)
+
+    def _columns(self, table: str) -> list[str]:
+        sql = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?) AND attnum > 0"
+        return [name for (name,) in self._select(sql, f"sparsestream.{table}")]
 
     def _select(self, sql: str, *values: Any) -> list[Any]:
         return self._run(sql, values)[0]
@@ -66,6 +94,8 @@ class PostgresStore(Store):
 
     def _run(self, sql: str, values: tuple[Any, ...]) -> tuple[list[Any], int]:
         with _unavailable_on_error():
+            if held := getattr(self._held, "connection", None):
+                return _execute(held, sql, values)
             with self._pool.connection() as connection:
                 try:
                     return _execute(connection, sql, values)
@@ -79,6 +109,7 @@ class PostgresStore(Store):
 
 def _configure(connection: psycopg.Connection[Any]) -> None:
     connection.execute(_SETTINGS)
+    connection.execute(_DURABLY)
 
 
 def _execute(connection: psycopg.Connection[Any], sql: str, values: tuple[Any, ...]) -> tuple[list[Any], int]:
@@ -94,6 +125,8 @@ def _unavailable_on_error() -> Iterator[None]:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
         if isinstance(error, PoolTimeout):
             cause = f"no connection in {_POOL_TIMEOUT} s"
+        if isinstance(error, psycopg.errors.InsufficientPrivilege | psycopg.errors.InvalidSchemaName):
+            cause += ". The role must own a schema named sparsestream, or be allowed to make one"
         raise SparseStreamError("unavailable", f"the database is not available: {cause}") from None
 
 

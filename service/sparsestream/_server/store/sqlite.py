@@ -5,24 +5,26 @@ that can lose them (the "WAL-reset bug"). Most Pythons link an older SQLite, so 
 """
 
 import contextlib
+import errno
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import apsw
 
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._model.limits import MIB
 from sparsestream._server.log import log
-from sparsestream._server.store.reserve import Reserve
+from sparsestream._server.store.folder import Folder
 from sparsestream._server.store.store import Store
 
 _OLDEST_SAFE = 3_051_003
 _BRIEF_WAIT = 0.001  # seconds. Another frame's write ends within that
 _FLUSH_PERIOD = 1.0  # seconds
+_PATIENCE_MS = {"opening": 5000, "writing": 20}  # with another program's lock. Frames wait behind a write
 _LONGEST_LOG = 64 * MIB
 _PAGE = 4096  # bytes
 _BATCH = 128  # the pages that are moved, or records deleted, in one transaction
@@ -34,6 +36,13 @@ class InUseError(SparseStreamError):
     """Another server has the folder."""
 
 
+class _Link(NamedTuple):
+    """A connection, and the turn to use it."""
+
+    db: apsw.Connection
+    turn: contextlib.AbstractContextManager[Any]
+
+
 class SqliteStore(Store):
     """A write reaches the operating system before it returns. With `fsync` it also reaches the disk."""
 
@@ -43,27 +52,44 @@ class SqliteStore(Store):
             raise SparseStreamError("unavailable", message)
         super().__init__()
         self._lock = threading.RLock()
-        self._checkpoint_lock = threading.Lock()
         self._closing = threading.Event()
         self._fsync, self.is_quick = fsync, not fsync
-        self._path = folder and folder / "sessions.sqlite"
-        self._reserve = None if folder is None else Reserve(folder / "reserve")
         self._unreserved = 0
-        self._seems_full = False
+        self._seems_full = self._is_gone = False
         self._needs_purge = True  # a crash may have come between a delete and its purge
         with contextlib.ExitStack() as self._exits:
             try:
-                if folder is not None:
-                    folder.mkdir(0o700, parents=True, exist_ok=True)
-                    self._lock_folder(folder)
-                self._db = self._flushing = self._configured(self._connect(self._path))
-                self.prepare()
-                if folder is not None:
-                    self._start_flusher(self._configured(self._connect(self._path)))
+                self._folder = None if folder is None else self._locked(Folder(folder))
+                self._open()
             except _FAULTS as error:
                 message = f"cannot keep sessions in {folder}: {error}. Choose another folder with --data-dir"
                 raise SparseStreamError("bad_request", message) from None
             self._exits = self._exits.pop_all()
+
+    def _open(self) -> None:
+        """Checkpoints, long reads and copies each get a connection, so that they hold up no frame and no other."""
+        folder = self._folder
+        self._flushing = self._reading = self._copying = writing = self._link(self._lock)
+        self._db = writing.db
+        if folder is None:
+            return self.prepare()
+        self._flushing, self._reading, self._copying = (self._link(threading.Lock()) for _ in range(3))
+        self._flushing.db.set_busy_timeout(0)
+        self.prepare()
+        folder.note_files()
+        with contextlib.suppress(SparseStreamError):  # a server must start on a full disk
+            self._fill_reserve()
+            self.discard_unlisted()
+        self._db.set_busy_timeout(_PATIENCE_MS["writing"])
+        flusher = threading.Thread(target=self._keep_flushing, name="sparsestream-flusher", daemon=True)
+        flusher.start()
+        self._exits.callback(flusher.join)
+        return None
+
+    def check(self) -> None:
+        if self._is_gone:
+            advice = "Put it back; or save the sessions with `sparsestream backup`, and restore them after a restart"
+            raise SparseStreamError("unavailable", f"the store's file was removed or replaced. {advice}")
 
     @property
     def is_busy(self) -> bool:
@@ -101,6 +127,10 @@ class SqliteStore(Store):
             super().delete(session_id)
             self._purge()
 
+    def rename(self, *arguments: Any, **options: Any) -> None:
+        super().rename(*arguments, **options)
+        self._needs_purge = True
+
     def close(self) -> None:
         self._closing.set()
         self._exits.close()
@@ -118,13 +148,24 @@ class SqliteStore(Store):
             raise self._fault(error) from None
 
     def _select_long(self, sql: str, *values: Any) -> list[Any]:
+        return list(self._rows(self._reading, sql, values))
+
+    def _stream(self, sql: str, *values: Any) -> Generator[Any, None, None]:
+        return self._rows(self._copying, sql, values)
+
+    def _rows(self, link: _Link, sql: str, values: tuple[Any, ...]) -> Generator[Any, None, None]:
         try:
-            with self._lock if self._flushing is self._db else self._checkpoint_lock:
-                return self._flushing.execute(sql, values).fetchall()
+            with link.turn, contextlib.closing(link.db.execute(sql, values)) as rows:
+                yield from rows
         except _FAULTS as error:
             raise self._fault(error) from None
 
+    def _columns(self, table: str) -> list[str]:
+        return [name for (name,) in self._select("SELECT name FROM pragma_table_info(?)", table)]
+
     def _change(self, sql: str, *values: Any) -> int:
+        if self._is_gone and sql != "ROLLBACK":
+            self.check()
         try:
             with self._lock:
                 self._db.execute(sql, values)
@@ -135,28 +176,35 @@ class SqliteStore(Store):
     def _fault(self, error: Exception) -> SparseStreamError:
         if isinstance(error, apsw.CorruptError | apsw.NotADBError | UnicodeDecodeError):
             return SparseStreamError("unreadable", f"the store's file is damaged here ({error})")
-        self._seems_full |= isinstance(error, apsw.FullError | apsw.IOError | OSError)
-        message = f"the store failed, and nothing was changed: {error}. Is the disk full?"
-        return SparseStreamError("unavailable", message)
+        if isinstance(error, apsw.BusyError):
+            advice = "Another program is writing to its file"
+        elif isinstance(error, apsw.ReadOnlyError | PermissionError) or getattr(error, "errno", 0) == errno.EROFS:
+            advice = "Its folder is read-only"
+        else:
+            advice = "Is the disk full?"
+            self._seems_full |= isinstance(error, apsw.FullError | apsw.IOError | OSError)
+        return SparseStreamError("unavailable", f"the store failed, and nothing was changed: {error}. {advice}")
 
-    def _connect(self, path: Path | None) -> apsw.Connection:
-        connection = apsw.Connection(str(path or ":memory:"))
-        self._exits.callback(self._disconnect, connection)
-        connection.set_busy_timeout(5000)
-        return connection
-
-    def _disconnect(self, connection: apsw.Connection) -> None:
-        with self._lock, self._checkpoint_lock:
-            connection.close()
-
-    def _lock_folder(self, folder: Path) -> None:
+    def _locked(self, folder: Folder) -> Folder:
         """Keep other servers out. SQLite's own lock works on every system, and is released however the process ends."""
+        self._exits.callback((db := apsw.Connection(str(folder.lock))).close)
+        db.set_busy_timeout(_PATIENCE_MS["opening"])
         try:
-            self._connect(folder / "lock").execute("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE").fetchall()
+            db.execute("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE").fetchall()
         except apsw.BusyError:
-            raise InUseError("unavailable", f"another server is using {folder}. Give each its own --data-dir") from None
+            message = f"another server is using {folder.path}. Give each its own --data-dir"
+            raise InUseError("unavailable", message) from None
+        folder.make_room_to_open()
+        return folder
 
-    def _configured(self, db: apsw.Connection) -> apsw.Connection:
+    def _link(self, turn: contextlib.AbstractContextManager[Any]) -> _Link:
+        def close() -> None:
+            with turn:
+                db.close()
+
+        db = apsw.Connection(str(self._folder.database) if self._folder else ":memory:")
+        self._exits.callback(close)
+        db.set_busy_timeout(_PATIENCE_MS["opening"])
         if not db.pragma("page_count"):  # these write, which a full disk would refuse
             db.execute(f"PRAGMA page_size = {_PAGE}; PRAGMA auto_vacuum = INCREMENTAL")
         db.execute(f"""
@@ -168,16 +216,9 @@ class SqliteStore(Store):
             PRAGMA secure_delete = FAST;
             PRAGMA wal_autocheckpoint = 0;
             PRAGMA journal_size_limit = {2 * _LONGEST_LOG};
+            SELECT count(*) FROM sqlite_schema;  -- which opens the log now, while it is sure to be there
         """).fetchall()
-        return db
-
-    def _start_flusher(self, db: apsw.Connection) -> None:
-        with contextlib.suppress(SparseStreamError):  # a server must start on a full disk
-            self._fill_reserve()
-        self._flushing = db
-        flusher = threading.Thread(target=self._keep_flushing, name="sparsestream-flusher", daemon=True)
-        flusher.start()
-        self._exits.callback(flusher.join)
+        return _Link(db, turn)
 
     def _keep_flushing(self) -> None:
         failing = False
@@ -193,9 +234,15 @@ class SqliteStore(Store):
                 failing = True
 
     def _flush(self) -> None:
+        assert self._folder is not None
+        self._is_gone = not self._folder.has_its_files()
+        self.check()
         if self._needs_purge:
             with self._spending_reserve() if self._seems_full else contextlib.nullcontext():
                 self._purge()
+        elif self._folder.is_crowded_by_the_log():
+            with self._spending_reserve():  # which empties it
+                pass
         elif self._checkpoint() * _PAGE > _LONGEST_LOG:
             self._checkpoint()
             with self._lock:  # the log starts again only after a checkpoint that leaves nothing behind
@@ -205,17 +252,23 @@ class SqliteStore(Store):
         self._fill_reserve()
 
     def _checkpoint(self, mode: int = apsw.SQLITE_CHECKPOINT_PASSIVE) -> int:
-        """Move the log into the file, on a separate connection so that no frame waits. Returns the log's pages."""
+        """Move the log into the file, on a separate connection so that no frame waits.
+
+        Returns the log's pages, or -1 if another connection was in the way.
+        """
         try:
-            with self._checkpoint_lock:
-                return self._flushing.wal_checkpoint("main", mode)[0]
+            with self._flushing.turn:
+                return self._flushing.db.wal_checkpoint("main", mode)[0]
+        except apsw.BusyError:
+            return -1
         except _FAULTS as error:
             raise self._fault(error) from None
 
-    def _empty_log(self) -> None:
+    def _empty_log(self) -> bool:
+        """False if a reader, such as a backup tool, still needs the log. Frames must not wait for it."""
         self._checkpoint()
         with self._lock:
-            self._checkpoint(apsw.SQLITE_CHECKPOINT_TRUNCATE)
+            return self._checkpoint(apsw.SQLITE_CHECKPOINT_TRUNCATE) == 0
 
     def _purge(self) -> None:
         """Cuts every free page out of the file, and empties the log. Both still hold what was deleted or pruned."""
@@ -230,7 +283,7 @@ class SqliteStore(Store):
                 elif not moved % (32 * _BATCH):
                     self._checkpoint()
                 time.sleep(0.001)  # lets waiting frames take the lock
-            self._empty_log()
+            self._needs_purge |= not self._empty_log()
         except SparseStreamError:
             self._needs_purge = True
             raise
@@ -240,12 +293,12 @@ class SqliteStore(Store):
 
     def _fill_reserve(self, coming: int = 0) -> None:
         """Reserve the space that a delete needs on a full disk: for its log, and for the pages not yet in the file."""
-        if self._path is None or self._reserve is None:
+        if self._folder is None or self._is_gone:
             return
         try:
             with self._lock:
-                lacking = max(self._pages("page") * _PAGE - self._path.stat().st_size, 0)
-                self._reserve.resize(_ROOM_TO_DELETE + lacking + coming)
+                lacking = max(self._pages("page") * _PAGE - self._folder.database.stat().st_size, 0)
+                self._folder.reserve(_ROOM_TO_DELETE + lacking + coming)
                 self._unreserved = 0
         except OSError as error:
             raise self._fault(error) from None
@@ -254,9 +307,9 @@ class SqliteStore(Store):
     def _spending_reserve(self) -> Iterator[None]:
         """Free the reserve for the block's use. Other writes are locked out, or they would take the space."""
         with self._lock:
-            if self._reserve is not None:
+            if self._folder is not None:
                 with contextlib.suppress(OSError):
-                    self._reserve.resize(0)
+                    self._folder.reserve(0)
             try:
                 self._empty_log()
                 yield

@@ -10,7 +10,7 @@ import secrets
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,6 +18,9 @@ from sparsestream._model.errors import SparseStreamError, no_session
 from sparsestream._model.limits import MIB
 from sparsestream._server.store.seal import VERSION, check_version
 
+DEFAULT_TEAM = "default"
+"""It owns what no team's token made."""
+_ABANDONED = 3600  # seconds with no write, after which a session that is still being made is given up
 _PART = MIB  # a long record goes in parts, so that other sessions can write between them
 _OR_REPLACE = "ON CONFLICT (session, kind, place, part) DO UPDATE SET parts = excluded.parts, data = excluded.data"
 _SCHEMA = (
@@ -31,6 +34,7 @@ _SCHEMA = (
         PRIMARY KEY (session, kind, place, part))""",
     f"INSERT INTO meta VALUES ('format', {VERSION}), ('generation', 0) ON CONFLICT DO NOTHING",
 )
+_TEAMS = f"ALTER TABLE sessions ADD team TEXT NOT NULL DEFAULT '{DEFAULT_TEAM}'"  # from format 3
 
 
 class Kind(IntEnum):
@@ -58,6 +62,18 @@ class Listed(NamedTuple):
     claimed: bool
     """Whether a lease is held on it. If so, `about` may be out of date."""
     about: bytes
+    team: str
+    cost: float
+
+
+class RecordPart(NamedTuple):
+    """A row of the table of records, without its session."""
+
+    kind: int
+    place: int
+    part: int
+    parts: int
+    data: bytes
 
 
 class FencedError(SparseStreamError):
@@ -84,9 +100,20 @@ class Store(ABC):
         """Whether another thread's call would hold up a write."""
         return False
 
+    def check(self) -> None:  # noqa: B027
+        """Raises if it has a fault that will not pass by itself. It does not wait."""
+
+    @abstractmethod
     def transaction(self) -> contextlib.AbstractContextManager[None]:
-        """Makes this thread's writes one, in a store that `is_quick`. If it fails, they may be made again."""
-        return contextlib.nullcontext()
+        """Makes this thread's writes one. If it fails, they may be made again."""
+
+    @abstractmethod
+    def _stream(self, sql: str, *values: Any) -> Generator[Any, None, None]:
+        """The rows one by one, as they were at one moment. It holds up no write."""
+
+    @abstractmethod
+    def _columns(self, table: str) -> list[str]:
+        """None if there is no such table."""
 
     def _select_long(self, sql: str, *values: Any) -> list[Any]:
         """Overridden where a long read would hold up the writes."""
@@ -103,21 +130,36 @@ class Store(ABC):
     def close(self) -> None: ...
 
     def prepare(self) -> None:
-        """Makes the tables, and refuses those of a later release."""
-        self._change(_SCHEMA[0])
-        for (version,) in self._select("SELECT value FROM meta WHERE name = 'format'"):
+        """Makes or upgrades the tables, and refuses those of a later release. If they are ready, it only reads."""
+        stored = self._select("SELECT value FROM meta WHERE name = 'format'") if self._columns("meta") else []
+        for (version,) in stored:
             check_version(version, "the store")
-        for statement in _SCHEMA[1:]:
-            self._change(statement)
-        with contextlib.suppress(SparseStreamError):  # a full disk must not stop a start, and records carry theirs too
-            self._change("UPDATE meta SET value = ? WHERE name = 'format' AND value < ?", VERSION, VERSION)
+        if stored != [(VERSION,)] or "team" not in self._columns("sessions"):
+            with self.transaction():
+                for statement in _SCHEMA:
+                    self._change(statement)
+                if "team" not in self._columns("sessions"):
+                    self._change(_TEAMS)
+                self._change("UPDATE meta SET value = ? WHERE name = 'format'", VERSION)
 
-    def add(self, session_id: str, home: str, cost: float) -> Lease:
-        """Create a session. It is not listed until the first call of `describe`."""
+    def add(self, session_id: str, home: str, cost: float, team: str = DEFAULT_TEAM) -> Lease:
+        """Create a session. It is not listed until the first call of `describe`, or of `rename`."""
         lease = _new_lease(session_id)
-        values = session_id, home, cost, self._own_generation(), lease.ticket, time.time()
-        self._change("INSERT INTO sessions VALUES (?, ?, ?, ?, ?, ?, NULL)", *values)
+        values = session_id, home, cost, self._own_generation(), lease.ticket, time.time(), team
+        self._change("INSERT INTO sessions VALUES (?, ?, ?, ?, ?, ?, NULL, ?)", *values)
         return lease
+
+    def rename(self, lease: Lease, session_id: str, cost: float, about: bytes, replaced: Listed | None) -> None:
+        """List an unlisted session under another id, at rest. In the same moment, the one that it replaces is gone."""
+        sql = """INSERT INTO sessions SELECT ?, ?, ?, 0, 0, ?, ?, team FROM sessions WHERE id = ? AND ticket = ?
+            ON CONFLICT DO NOTHING"""
+        home, team = (replaced.home, replaced.team) if replaced else ("", "")
+        with self.transaction():
+            self._change("DELETE FROM sessions WHERE id = ? AND (team = ? OR about IS NULL)", session_id, team)
+            if not self._change(sql, session_id, home, cost, time.time(), about, *lease):
+                raise SparseStreamError("unavailable", "another session took its id meanwhile. Try again")
+            self._change("UPDATE records SET session = ? WHERE session = ?", session_id, lease.id)
+            self._change("DELETE FROM sessions WHERE id = ?", lease.id)
 
     def claim(self, session_id: str, home: str) -> Lease:
         """Fences off every earlier lease. It fails if the session has moved, or a younger store has claimed it.
@@ -137,7 +179,7 @@ class Store(ABC):
         sql = "UPDATE sessions SET home = ?, generation = 0, ticket = -abs(ticket) WHERE id = ? AND home = ?"
         return bool(self._change(sql, new_home, session_id, old_home))
 
-    def describe(self, lease: Lease, about: bytes, touched: float, release: bool) -> None:
+    def describe(self, lease: Lease, about: bytes | None, touched: float, release: bool) -> None:
         """Store the session's summary, and with `release` give up the lease. The time `touched` never decreases."""
         sql = """UPDATE sessions SET about = ?, touched = CASE WHEN touched > ? THEN touched ELSE ? END, ticket = ?
             WHERE id = ? AND ticket = ?"""
@@ -145,15 +187,18 @@ class Store(ABC):
             raise self._lost(lease.id)
 
     def put(self, lease: Lease, kind: Kind, place: int, data: bytes) -> None:
-        self._make_room(len(data))
-        sql = f"""INSERT INTO records
-            SELECT id, ?, ?, ?, ?, ? FROM sessions WHERE id = ? AND ticket = ? {self._lock_row} {_OR_REPLACE}"""
         parts = -(-len(data) // _PART)
         if parts > 1:  # a record exists once its part 0 does
             self._erase(lease, "kind = ? AND place = ?", int(kind), place)
         for part in reversed(range(parts)):
-            if not self._change(sql, int(kind), place, part, parts, data[part * _PART : (part + 1) * _PART], *lease):
-                raise self._lost(lease.id)
+            self.put_part(lease, int(kind), place, part, parts, data[part * _PART : (part + 1) * _PART])
+
+    def put_part(self, lease: Lease, kind: int, place: int, part: int, parts: int, data: bytes) -> None:
+        self._make_room(len(data))
+        sql = f"""INSERT INTO records
+            SELECT id, ?, ?, ?, ?, ? FROM sessions WHERE id = ? AND ticket = ? {self._lock_row} {_OR_REPLACE}"""
+        if not self._change(sql, kind, place, part, parts, data, *lease):
+            raise self._lost(lease.id)
 
     def put_all(self, lease: Lease, kind: Kind, first: int, records: Sequence[bytes]) -> None:
         """Records at consecutive places, all or none. If there are several, they must be short."""
@@ -185,6 +230,13 @@ class Store(ABC):
                 found[place] = b"".join(_bytes(row[3]) for row in rows[: rows[0][2]])
         return found
 
+    def parts(self, session_id: str) -> Generator[RecordPart, None, None]:
+        """All of a session's records, as a crash at one moment would have left them. Read them without delay."""
+        sql = "SELECT kind, place, part, parts, data FROM records WHERE session = ?"
+        with contextlib.closing(self._stream(sql, session_id)) as rows:
+            for kind, place, part, parts, data in rows:
+                yield RecordPart(kind, place, part, parts, _bytes(data))
+
     def prune(self, lease: Lease, older: int, newer: int, history_from: int) -> None:
         """Delete all but the snapshots `older` and `newer`, the frames since `older`, and the recent history."""
         unneeded = f"""(kind IN ({Kind.FRAME:d}, {Kind.MESSAGE:d}) AND place < ?)
@@ -205,15 +257,25 @@ class Store(ABC):
     def count(self) -> int:
         return int(self._select("SELECT count(*) FROM sessions")[0][0])
 
-    def page(self, after: str, limit: int, among: Sequence[str] | None = None) -> list[Listed]:
-        """Up to `limit` sessions with ids past `after`, in order of id."""
+    def holdings(self, team: str) -> tuple[int, float]:
+        """The number of a team's sessions, and their total cost."""
+        [(count, cost)] = self._select("SELECT count(*), coalesce(sum(cost), 0) FROM sessions WHERE team = ?", team)
+        return count, cost
+
+    def page(self, after: str, limit: int, among: Sequence[str] | None = None, team: str | None = None) -> list[Listed]:
+        """Up to `limit` sessions with ids past `after`, in order of id. They are one team's, or by default any's."""
         ids = [each for each in among or () if _is_id(each)]
         only = "" if among is None else f"AND id IN ({', '.join('?' * len(ids)) or 'NULL'})"
-        return self._listed(f"id > ? {only} AND about IS NOT NULL ORDER BY id LIMIT ?", _text(after), *ids, limit)
+        condition = f"id > ? {only} AND team = coalesce(?, team) AND about IS NOT NULL ORDER BY id LIMIT ?"
+        return self._listed(condition, _text(after), *ids, team, limit)
+
+    def discard_unlisted(self) -> None:
+        """For a store's only server, as it starts: what a crash left half made would count against the limits."""
+        self._change("DELETE FROM sessions WHERE about IS NULL")
 
     def untouched(self, home: str | None, since: float) -> list[Listed]:
         """The sessions idle since `since`, of one home or of all. Also deletes those that a crash left half made."""
-        self._change("DELETE FROM sessions WHERE about IS NULL AND touched < ?", time.time() - 3600)
+        self._change("DELETE FROM sessions WHERE about IS NULL AND touched < ?", time.time() - _ABANDONED)
         return self._listed("home = coalesce(?, home) AND touched < ? AND about IS NOT NULL LIMIT 1000", home, since)
 
     def costs(self) -> dict[str, float]:
@@ -224,8 +286,8 @@ class Store(ABC):
         """Called before so many bytes are written."""
 
     def _listed(self, condition: str, *values: Any) -> list[Listed]:
-        rows = self._select(f"SELECT id, home, ticket, about FROM sessions WHERE {condition}", *values)
-        return [Listed(key, home, ticket != 0, _bytes(about)) for key, home, ticket, about in rows]
+        rows = self._select(f"SELECT id, home, ticket, about, team, cost FROM sessions WHERE {condition}", *values)
+        return [Listed(key, home, ticket != 0, _bytes(about), *rest) for key, home, ticket, about, *rest in rows]
 
     def _erase(self, lease: Lease, condition: str, *values: Any) -> None:
         held = f"SELECT id FROM sessions WHERE id = ? AND ticket = ? {self._lock_row}"
