@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from sparsestream._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from sparsestream._bench.comparison import Comparison, compare
+    from sparsestream._bench.fill import fill
     from sparsestream._filters.base import Filter, Params
     from sparsestream._filters.belief import Belief
     from sparsestream._filters.problem import Variances
@@ -22,6 +24,7 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         Belief="._filters.belief",
+        Comparison="._bench.comparison",
         Estimate="._model.estimate",
         Estimates="._model.estimate",
         Filter="._filters.base",
@@ -32,6 +35,8 @@ else:
         SparseStreamError="._model.errors",
         Tracker="._tracker.tracker",
         Variances="._filters.problem",
+        compare="._bench.comparison",
+        fill="._bench.fill",
         fit_model="._tracker.fitting",
         line_plan="._operators.plans",
         pattern_plan="._operators.plans",
@@ -39,6 +44,7 @@ else:
 
 __all__ = [
     "Belief",
+    "Comparison",
     "Estimate",
     "Estimates",
     "Filter",
@@ -49,6 +55,8 @@ __all__ = [
     "SparseStreamError",
     "Tracker",
     "Variances",
+    "compare",
+    "fill",
     "fit_model",
     "line_plan",
     "pattern_plan",

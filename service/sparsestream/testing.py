@@ -97,7 +97,7 @@ def _linear_map(spec: SessionSpec, frame: Mapping[str, Any] | None) -> LinearMap
     operator = build_operator(spec, basis, None)
     if matrix is not None and not isinstance(matrix, np.ndarray):
         return MatrixFree(matrix, basis, signal_dtype(spec), None)
-    ones = {"y": np.ones(basis.size if matrix is None else len(matrix))}
+    ones = {"y": np.ones(basis.entries if matrix is None else len(matrix))}
     return operator.measure(Frame.parse(ones | dict(frame or {}), "bad_frame")).a
 
 

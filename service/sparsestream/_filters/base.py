@@ -134,6 +134,10 @@ class Filter(ABC, Generic[P, State]):
         """|y − A · the prior's mean|². Overridden where `update` has worked it out already."""
         return energy(measurement.y - measurement.a.forward(self._mean(prior)))
 
+    def _turned(self, state: State) -> State:
+        """For a smoother, which runs it back over the frames. Overridden where it knows the direction of time."""
+        return state
+
     def _describe(self, state: State) -> dict[str, Any]:
         """What `GET /state` shows."""
         belief = self.belief(state)

@@ -54,7 +54,7 @@ def widened(belief: Belief, factor: float) -> Belief:
 
 def signal_std(belief: Belief, basis: Basis) -> Array:
     """The standard deviation of each entry of the signal."""
-    variance = np.zeros(basis.size) if belief.variance is None else basis.spread(belief.variance).copy()
+    variance = np.zeros(basis.entries) if belief.variance is None else basis.spread(belief.variance).copy()
     if belief.covariance is not None:
         tracked = np.arange(basis.size) if belief.tracked is None else belief.tracked
         if basis.is_identity:
@@ -67,7 +67,7 @@ def signal_std(belief: Belief, basis: Basis) -> Array:
 def _synthesised_variance(covariance: Array, tracked: Array, basis: Basis) -> Array:
     """diag(Ψ P Ψᵀ): the squares of Ψ L summed over its columns, for P = L Lᴴ."""
     modes = cholesky(covariance).T
-    variance = np.zeros(basis.size)
+    variance = np.zeros(basis.entries)
     for start in range(0, len(modes), _ROWS_AT_ONCE):
         some = modes[start : start + _ROWS_AT_ONCE]
         coefficients = np.zeros((len(some), basis.size), modes.dtype)

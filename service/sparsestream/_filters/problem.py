@@ -10,7 +10,7 @@ from sparsestream._filters.transition import Transition
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session
 from sparsestream._model.spec import SessionSpec
-from sparsestream._operators.basis import Basis
+from sparsestream._operators.basis import Basis, Dictionary
 
 _UNBOUNDED = (-math.inf, math.inf)
 
@@ -96,7 +96,10 @@ class Problem:
 
 
 def build_problem(spec: SessionSpec, basis: Basis, dtype: np.dtype) -> Problem:
-    model = spec.model
+    """A filter knows a user's own atoms only through the operator. To it, their coefficients are the signal."""
+    model, given_basis, bounds = spec.model, basis, _bounds(spec.signal.bounds, dtype)
+    if isinstance(basis, Dictionary):
+        basis, bounds = Basis((basis.size,)), _UNBOUNDED
     noise, row_weights = _noise(model.noise_std)
     stated = Variances(
         noise,
@@ -106,7 +109,7 @@ def build_problem(spec: SessionSpec, basis: Basis, dtype: np.dtype) -> Problem:
     mean = np.zeros(basis.size, dtype)
     if model.initial_mean is not None:
         given = _in_dtype("initial_mean", model.initial_mean, dtype)
-        mean = basis.analyse(_per_entry("initial_mean", given, basis))
+        mean = given_basis.coefficients_of(_per_entry("initial_mean", given, Basis(given_basis.shape)))
     f = np.ones((), dtype) if model.transition is None else _in_dtype("transition", model.transition, dtype)
     if f.shape not in ((), (basis.size, basis.size)):
         raise bad_session("model.transition", f"a number or shape {(basis.size,) * 2}", f"shape {f.shape}")
@@ -118,7 +121,7 @@ def build_problem(spec: SessionSpec, basis: Basis, dtype: np.dtype) -> Problem:
         Transition(f),
         stated,
         row_weights,
-        _bounds(spec.signal.bounds, dtype),
+        bounds,
     )
 
 

@@ -66,6 +66,8 @@ def filters() -> dict[str, type[Filter[Any, Any]]]:
 
 def default(spec: SessionSpec) -> type[SelfTuning[Any, Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
+    if not isinstance(spec.signal.basis, str):
+        return SparseEp
     if spec.operator.kind in ("fourier", "hadamard") or _is_picture(spec):
         return ImageKf
     is_network = spec.operator.kind == "select" and spec.signal.basis == "identity"
@@ -110,7 +112,9 @@ def choose(spec: SessionSpec, own: type[Filter[Any, Any]] | None = None) -> type
         names = ["auto", *filters()]
         got = brief(spec.algorithm) + suggestion(spec.algorithm, names)
         raise bad_session("algorithm", f"one of {', '.join(names)}", got)
-    if spec.operator.kind not in algorithm.operators:
+    if not (algorithm._uses_basis or isinstance(spec.signal.basis, str)):
+        raise bad_session("signal.basis", f"no matrix, as {algorithm.name} works on the signal itself", "one")
+    if spec.operator.kind not in algorithm.operators and algorithm is not default(spec):
         got = f"{spec.operator.kind} (which {default(spec).name} takes)"
         raise bad_session("operator.kind", f"{' or '.join(algorithm.operators)} for {algorithm.name}", got)
     return algorithm

@@ -6,18 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from sparsestream._model.arrays import Array
+from sparsestream._model.matrices import MatrixLike, is_sparse
 from sparsestream._solvers.linalg import plus_diagonal
 
 # Past either bound a prediction says nothing more, and would only cost the next update its precision.
 _LONGEST_GAP = 2**20
 _LARGEST_GROWTH = 1e4
+_MOST_DENSE = 1024  # coefficients. A larger F that is sparse moves a vector step by step
+_MOST_STEPS = 256  # that are so taken across a gap
 
 
 class Transition:
     """x_t = F x_{t-1} + w_t, where F is a number or a matrix."""
 
-    def __init__(self, f: Array) -> None:
-        self._f = f
+    def __init__(self, f: MatrixLike) -> None:
+        self._given = f
+        self._is_stepwise = is_sparse(f) and f.shape[0] > _MOST_DENSE
         self.is_matrix = f.ndim == 2
         self.is_identity = not self.is_matrix and f.item() == 1
 
@@ -41,12 +45,16 @@ class Transition:
         """The mean after `steps` frames. Acts along the first axis."""
         if self.is_identity or steps == 0:
             return mean
+        if self._is_stepwise:
+            return _stepwise(self._given, mean, steps)
         return np.asarray(self.power(steps) @ mean if self.is_matrix else self.power(steps) * mean)
 
     def move_variance(self, variance: Array, steps: float) -> Array:
         """The variances of independent entries after `steps` frames, with no process noise."""
         if self.is_identity or steps == 0:
             return variance
+        if self._is_stepwise:
+            return _stepwise(abs(self._given) ** 2, variance, steps)
         gain = np.abs(self.power(steps)) ** 2
         return np.asarray(gain @ variance if self.is_matrix else gain * variance)
 
@@ -61,7 +69,7 @@ class Transition:
         """How many frames' worth of process noise is left after `steps`. For a matrix, all of them."""
         if steps in (0, 1):
             return float(steps)
-        steps = min(steps, self._horizon)
+        steps = min(steps, _MOST_STEPS if self._is_stepwise else self._horizon)
         keep = 1.0 if self.is_matrix else abs(self._f.item()) ** 2
         return float(steps if abs(keep - 1) < 1e-9 else (1 - keep**steps) / (1 - keep))
 
@@ -88,6 +96,10 @@ class Transition:
             f, noise = f @ f, f @ noise @ f.conj().T + noise
 
     @cached_property
+    def _f(self) -> Array:
+        return np.asarray(self._given.toarray() if is_sparse(self._given) else self._given)
+
+    @cached_property
     def _horizon(self) -> int:
         if not self.is_matrix:
             size = abs(self._f.item())
@@ -99,3 +111,12 @@ class Transition:
             horizon = 2 * horizon
             f = f @ f
         return horizon
+
+
+def _stepwise(f: MatrixLike, values: Array, steps: float) -> Array:
+    whole, part = divmod(min(steps, _MOST_STEPS), 1)
+    most = _LARGEST_GROWTH * np.abs(values).max()
+    for _ in range(int(whole)):
+        if np.abs(values := f @ values).max() > most:
+            break
+    return np.asarray(values + part * (f @ values - values) if part else values)

@@ -19,11 +19,25 @@ from pydantic_core import ErrorDetails
 
 from sparsestream._model.arrays import Array, to_array
 from sparsestream._model.errors import Code, SparseStreamError, brief, suggestion
-from sparsestream._model.matrices import MatrixLike, stored_entries, to_matrix
+from sparsestream._model.matrices import MatrixLike, is_operator, stored_entries, to_matrix
 
 
 def _matrix(value: object) -> MatrixLike:
     _finite(stored_entries(matrix := to_matrix(value)))
+    return matrix
+
+
+def _with_entries(value: object) -> MatrixLike:
+    if is_operator(value):
+        raise ValueError("expected an array or a sparse matrix, got an operator with no entries")
+    return _matrix(value)
+
+
+def _name_or_matrix(value: object) -> MatrixLike:
+    if isinstance(value, str):
+        return value
+    if (matrix := _with_entries(value)).ndim != 2 or not min(matrix.shape):
+        raise ValueError(f"expected a name, or a matrix of shape (N, K), got shape {matrix.shape}")
     return matrix
 
 
@@ -96,9 +110,10 @@ _FORMS = [
 _CSR = {"format": {"const": "csr"}, "shape": _BYTES["shape"]} | {
     name: {"anyOf": _FORMS} for name in ("indptr", "indices", "data")
 }
-_MATRIX = WithJsonSchema(
-    {"anyOf": [*_FORMS, {"type": "object", "title": "sparse", "properties": _CSR, "required": list(_CSR)}]}
-)
+_MATRICES = [*_FORMS, {"type": "object", "title": "sparse", "properties": _CSR, "required": list(_CSR)}]
+_MATRIX = WithJsonSchema({"anyOf": _MATRICES})
+_NUMBER_OR_MATRIX = WithJsonSchema({"anyOf": [{"type": "number"}, *_MATRICES]})
+_NAME_OR_MATRIX = WithJsonSchema({"anyOf": [{"type": "string"}, *_MATRICES]})
 _ARRAY = WithJsonSchema({"anyOf": _FORMS})
 _INDICES = WithJsonSchema({"type": "array", "items": {"type": "integer", "minimum": 0}})
 _NUMBER_OR_ARRAY = WithJsonSchema({"anyOf": [{"type": "number"}, *_FORMS]})
@@ -108,7 +123,8 @@ AnyMatrix = Annotated[MatrixLike, PlainValidator(_matrix), _MATRIX]
 Readings = Annotated[Array, PlainValidator(_finite_or_missing), _ARRAY]
 Indices = Annotated[Array, PlainValidator(_indices), _INDICES]
 Deviations = Annotated[Array, PlainValidator(_deviations), _NUMBER_OR_ARRAY]
-NumberOrMatrix = Annotated[Array, PlainValidator(_finite), _NUMBER_OR_ARRAY]
+NumberOrMatrix = Annotated[MatrixLike, PlainValidator(_with_entries), _NUMBER_OR_MATRIX]
+NameOrMatrix = Annotated[MatrixLike, PlainValidator(_name_or_matrix), _NAME_OR_MATRIX]
 
 _NUMERIC = BeforeValidator(_not_text_or_flag)
 Natural = Annotated[int, Field(ge=0, le=2**62), _NUMERIC]

@@ -1,5 +1,6 @@
 """What a session is made from."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeAlias, get_args
 
@@ -16,6 +17,7 @@ from sparsestream._model.schema import (
     Finite,
     Indices,
     Message,
+    NameOrMatrix,
     Natural,
     NumberOrMatrix,
     Positive,
@@ -50,12 +52,20 @@ class SignalSpec(Message):
     shape: Annotated[list[Count], Field(min_length=1, max_length=4)]
     complex: StrictBool | None = None
     """By default, true if the operator is complex."""
-    basis: str = "identity"
-    """Where x is sparse: `identity`, `dct`, or an orthogonal wavelet (`haar`, `db4`, ...)."""
+    basis: NameOrMatrix = "identity"
+    """Where x is sparse: `identity`, `dct`, an orthogonal wavelet (`haar`, `db4`, ...), or a matrix (N, K)."""
     levels: Count | None = None
     """Wavelet levels. By default, as many as fit."""
     bounds: Annotated[tuple[Finite | None, Finite | None], BeforeValidator(_open_ends)] | None = None
     """[low, high] for a real signal, either of which may be null. No estimate leaves them."""
+
+    @property
+    def basis_name(self) -> str:
+        return self.basis if isinstance(self.basis, str) else "matrix"
+
+    @property
+    def coefficients(self) -> int:
+        return math.prod(self.shape) if isinstance(self.basis, str) else int(self.basis.shape[1])
 
 
 class DenseSpec(Message):
@@ -106,7 +116,7 @@ class ModelSpec(Message):
     initial_mean: Values | None = None
     """Of x in frame 0, in the signal's own domain and shape."""
     transition: NumberOrMatrix | None = None
-    """F, on the coefficients: a number or an (N, N) matrix. By default, 1."""
+    """F, on the coefficients: a number or an (N, N) matrix, which may be sparse. By default, 1."""
     step_seconds: Positive | None = None
     """For frames with a `time`: the step to which `process_std` and `transition` refer."""
 

@@ -1,4 +1,4 @@
-"""Orthonormal bases Ψ, with x = Ψ c. All are real, and act on flat vectors along the last axis."""
+"""Bases Ψ, with x = Ψ c. They act on flat vectors along the last axis. All but a `Dictionary` are orthonormal."""
 
 import math
 from functools import cached_property
@@ -13,7 +13,8 @@ class Basis:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.size = math.prod(shape)
+        self.entries = self.size = math.prod(shape)
+        """Of the signal; and the number of coefficients."""
         self._axes = tuple(range(-len(shape), 0))
 
     @property
@@ -21,8 +22,16 @@ class Basis:
         return type(self) is Basis
 
     def analyse(self, signal: Array) -> Array:
-        """The coefficients of a signal, Ψᵀ x."""
+        """Ψᴴ x"""
         return signal
+
+    def coefficients_of(self, signal: Array) -> Array:
+        """The least that stand for this signal, or come nearest to it."""
+        return self.analyse(signal)
+
+    def after(self, rows: Array) -> Array:
+        """The product of a matrix and Ψ."""
+        return self.analyse(rows)
 
     def synthesise(self, coefficients: Array) -> Array:
         """The signal that the coefficients stand for, Ψ c."""
@@ -40,3 +49,34 @@ class Basis:
 
     def _unflatten(self, flat: Array) -> Array:
         return flat.reshape(flat.shape[:-1] + self.shape)
+
+
+class Dictionary(Basis):
+    """The user's own atoms, as the columns of a matrix. They need not be orthogonal, nor as many as the entries."""
+
+    def __init__(self, shape: tuple[int, ...], atoms: Array) -> None:
+        super().__init__(shape)
+        self.size, self._atoms = atoms.shape[1], atoms
+
+    def analyse(self, signal: Array) -> Array:
+        return self.after(signal.conj()).conj()
+
+    def coefficients_of(self, signal: Array) -> Array:
+        return np.asarray(signal @ self._inverse.T)
+
+    def after(self, rows: Array) -> Array:
+        return np.asarray(rows @ self._atoms)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return np.asarray(coefficients @ self._atoms.T)
+
+    def spread(self, variance: Array) -> Array:
+        return np.asarray(self._squares @ variance)
+
+    @cached_property
+    def _squares(self) -> Array:
+        return np.asarray(np.abs(self._atoms) ** 2)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self._atoms)

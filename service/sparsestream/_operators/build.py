@@ -6,10 +6,10 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session, brief, suggestion
-from sparsestream._model.matrices import stored_entries
+from sparsestream._model.matrices import is_sparse, stored_entries
 from sparsestream._model.spec import DenseSpec, FourierSpec, HadamardSpec, SelectSpec, SessionSpec, SignalSpec
 from sparsestream._operators.base import Operator
-from sparsestream._operators.basis import Basis
+from sparsestream._operators.basis import Basis, Dictionary
 from sparsestream._operators.dct import Dct
 from sparsestream._operators.dense import Dense
 from sparsestream._operators.hadamard import Hadamard
@@ -21,25 +21,37 @@ from sparsestream._operators.wavelet import WAVELETS, Wavelet
 
 def build_basis(signal: SignalSpec) -> Basis:
     shape = tuple(signal.shape)
-    if signal.basis in WAVELETS:
+    if signal.basis_name in WAVELETS:
         return Wavelet(shape, signal.basis, signal.levels)
     plain = {"identity": Basis, "dct": Dct}
-    if signal.basis not in plain:
+    if isinstance(signal.basis, str) and signal.basis not in plain:
         raise bad_session(
             "signal.basis",
-            "identity, dct or an orthogonal wavelet (haar, dbN, symN, coifN)",
+            "identity, dct, an orthogonal wavelet (haar, dbN, symN, coifN) or a matrix",
             brief(signal.basis) + suggestion(signal.basis, [*plain, *WAVELETS]),
         )
     if signal.levels is not None:
-        raise bad_session("signal.levels", f"none for the {signal.basis} basis", signal.levels)
-    return plain[signal.basis](shape)
+        raise bad_session("signal.levels", f"none for the {signal.basis_name} basis", signal.levels)
+    return plain[signal.basis](shape) if isinstance(signal.basis, str) else _dictionary(signal)
+
+
+def _dictionary(signal: SignalSpec) -> Dictionary:
+    atoms, entries = signal.basis, math.prod(signal.shape)
+    if atoms.shape[0] != entries:
+        expected = f"shape ({entries}, K), with an atom in each column, as signal.shape is {signal.shape}"
+        raise bad_session("signal.basis", expected, f"shape {atoms.shape}")
+    if atoms.dtype.kind == "c" and signal.complex is False:
+        raise bad_session("signal.basis", "real numbers, as signal.complex is false", "complex ones")
+    atoms = atoms.toarray() if is_sparse(atoms) else atoms
+    return Dictionary(tuple(signal.shape), atoms.astype(complex if atoms.dtype.kind == "c" else float))
 
 
 def signal_dtype(spec: SessionSpec) -> np.dtype:
     is_complex = spec.signal.complex
     if is_complex is None:
         matrix = spec.operator.matrix if isinstance(spec.operator, DenseSpec) else None
-        is_complex = isinstance(spec.operator, FourierSpec) or (matrix is not None and matrix.dtype.kind == "c")
+        dtypes = (each.dtype for each in (matrix, spec.signal.basis) if not isinstance(each, str | None))
+        is_complex = isinstance(spec.operator, FourierSpec) or any(each.kind == "c" for each in dtypes)
     return np.dtype(complex if is_complex else float)
 
 
@@ -54,7 +66,7 @@ def matrix_entries(spec: SessionSpec, measurements: int) -> int:
     if not isinstance(spec.operator, DenseSpec):
         return 0
     matrix = spec.operator.matrix
-    entries = measurements * math.prod(spec.signal.shape)
+    entries = measurements * max(math.prod(spec.signal.shape), spec.signal.coefficients)
     if isinstance(matrix, np.ndarray) or entries <= SMALL:
         return entries
     return SMALL if matrix is None else stored_entries(matrix).size
@@ -68,8 +80,8 @@ def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Op
             return Select(basis, signal_dtype(spec), weights)
         case HadamardSpec():
             return Hadamard(spec.operator, basis, signal_dtype(spec), weights)
-        case FourierSpec(coil_maps=maps, coils=coils):
-            kind = SelfCalibrating if maps is None and (coils or 1) > 1 else Fourier
+        case FourierSpec():
+            kind = SelfCalibrating if hides_phase(spec) else Fourier
             return kind(spec.operator, basis, signal_dtype(spec), weights)
 
 
@@ -78,3 +90,8 @@ def coil_count(spec: SessionSpec) -> int:
         return 0
     maps = spec.operator.coil_maps
     return spec.operator.coils or (len(maps) if maps is not None and maps.ndim == 3 else 1)
+
+
+def hides_phase(spec: SessionSpec) -> bool:
+    """Whether its coils' maps are learnt, which leaves the signal's phase open."""
+    return isinstance(spec.operator, FourierSpec) and spec.operator.coil_maps is None and coil_count(spec) > 1

@@ -75,7 +75,7 @@ class Dense(Operator):
 
     def _prepared(self, matrix: MatrixLike, field: str, refusal: _Refusal) -> MatrixLike:
         """A `Matrix` on the coefficients, or the large sparse matrix or operator itself."""
-        if matrix.shape[1:] not in ((self.basis.size,), self.basis.shape):
+        if matrix.shape[1:] not in ((self.basis.entries,), self.basis.shape):
             raise refusal(field, self._expected_shape(), f"shape {matrix.shape}")
         if not isinstance(matrix, np.ndarray):
             try:
@@ -88,8 +88,8 @@ class Dense(Operator):
                 raise refusal(field, "an operator with a working matvec and rmatvec", repr(error)) from error
             if not np.isfinite(matrix).all():
                 raise refusal(field, "an operator that gives finite numbers", "NaN or infinity")
-        copy = matrix.reshape(len(matrix), self.basis.size).astype(self._reading_dtype, order="C")
-        analysed = self.basis.analyse(copy)
+        copy = matrix.reshape(len(matrix), self.basis.entries).astype(self._reading_dtype, order="C")
+        analysed = self.basis.after(copy)
         return Matrix(analysed if self.weights is None else self.weights[:, None] * analysed)
 
     def _check_adjoint(self, operator: MatrixLike, field: str, refusal: _Refusal) -> None:
@@ -99,4 +99,4 @@ class Dense(Operator):
 
     def _expected_shape(self) -> str:
         masks = f" or (M, {', '.join(map(str, self.basis.shape))})" if len(self.basis.shape) > 1 else ""
-        return f"shape (M, {self.basis.size}){masks}, as signal.shape is {list(self.basis.shape)}"
+        return f"shape (M, {self.basis.entries}){masks}, as signal.shape is {list(self.basis.shape)}"

@@ -106,9 +106,9 @@ class Hadamard(Operator):
         self._grid = WalshGrid(shape)
         self._patterns = spec.patterns
         self._order = natural_indices(shape, spec.order) if isinstance(spec.order, str) else spec.order
-        if not self._order.size or self._order.max() >= basis.size:
+        if not self._order.size or self._order.max() >= basis.entries:
             got = self._order.max() if self._order.size else "none"
-            raise bad_session("operator.order", f"indices from 0 to {basis.size - 1}", got)
+            raise bad_session("operator.order", f"indices from 0 to {basis.entries - 1}", got)
 
     def measure(self, frame: Frame) -> Measurement:
         refuse_fields(frame, "hadamard", "matrix", "trajectory", "calibration")
@@ -121,7 +121,7 @@ class Hadamard(Operator):
             expected = f"{per_pattern * len(rows)} values in a flat list, {each} for each pattern"
             raise bad_frame("y", expected, f"shape {y.shape}")
         y = y.ravel()
-        scale = math.sqrt(self.basis.size)
+        scale = math.sqrt(self.basis.entries)
         if self._patterns == "split":  # a pair's difference is the signed reading; the factor keeps its noise
             y = (y[::2] - y[1::2]) / math.sqrt(2)
             scale = scale / math.sqrt(2)

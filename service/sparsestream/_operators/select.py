@@ -21,7 +21,7 @@ class Selection(LinearMap):
         self.rows = rows
         self.weights = weights
         self._basis = basis
-        self.gain = float(weights @ weights) / basis.size  # the same in any basis, and needs no matrix
+        self.gain = float(weights @ weights) / basis.entries  # the same in any orthonormal basis, and needs no matrix
 
     def only(self, kept: Array) -> "Selection":
         return Selection(self.rows[kept], self.weights[kept], self._basis, self.dtype)
@@ -33,15 +33,15 @@ class Selection(LinearMap):
         return np.asarray(self.weights * self._basis.synthesise(x)[self.rows])
 
     def adjoint(self, y: Array) -> Array:
-        signal = np.zeros(self.shape[1], self.dtype)
+        signal = np.zeros(self._basis.entries, self.dtype)
         np.add.at(signal, self.rows, self.weights * y)
         return self._basis.analyse(signal)
 
     @cached_property
     def matrix(self) -> Array:
-        picks = np.zeros(self.shape, self.dtype)
+        picks = np.zeros((self.shape[0], self._basis.entries), self.dtype)
         picks[np.arange(len(picks)), self.rows] = self.weights
-        return np.ascontiguousarray(self._basis.analyse(picks))
+        return np.ascontiguousarray(self._basis.after(picks))
 
 
 class Select(Operator):
@@ -49,16 +49,16 @@ class Select(Operator):
 
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
-        self._check_weights(basis.size)
+        self._check_weights(basis.entries)
         self._all_rows = Selection(
-            np.arange(basis.size), np.ones(basis.size) if weights is None else weights, basis, dtype
+            np.arange(basis.entries), np.ones(basis.entries) if weights is None else weights, basis, dtype
         )
 
     def measure(self, frame: Frame) -> Measurement:
         refuse_fields(frame, "select", "matrix", "trajectory", "calibration")
         if frame.y.ndim > 1 and frame.y.shape == self.basis.shape and frame.rows is None:
             frame = frame.model_copy(update={"y": frame.y.ravel()})
-        y, rows = present_readings(frame, self.basis.size, self.dtype)
+        y, rows = present_readings(frame, self.basis.entries, self.dtype)
         a = self._all_rows if rows is None else self._all_rows.only(rows)
         weights = None if self.weights is None else a.weights
         return Measurement(a.weights * y, a, frame.support, rows=a.rows, weights=weights, whole=self._all_rows)

@@ -23,6 +23,7 @@ from sparsestream._model.errors import SparseStreamError, bad_frame, bad_request
 from sparsestream._model.estimate import Estimate, Forecast
 from sparsestream._model.frame import Frame
 from sparsestream._operators.base import Measurement, check_indices
+from sparsestream._operators.basis import Dictionary
 from sparsestream._solvers.linalg import energy
 from sparsestream._tracker.clock import Clock
 from sparsestream._tracker.setup import Setup
@@ -58,16 +59,31 @@ def advance(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[P
     began = time.perf_counter()
     if frame.truth is not None or frame.support is not None:
         _check_extras(setup, frame)
-    clock = progress.clock
-    steps: float = seq - progress.seq
-    if frame.time is not None or clock.is_current:
-        clock.check(frame.time)
-        clock, steps = clock.after(frame.time, seq - progress.seq, setup.spec.model.step_seconds)
+    clock, steps = elapsed(setup, progress, frame, seq)
     done = _settled_frame(setup, progress, frame, seq, clock) if steps == 1 else None
     progress, estimate = done or _any_frame(setup, progress.unfolded(), frame, seq, steps, clock)
     compute = 1e3 * (time.perf_counter() - began)
     estimate.latency_ms.update(queue=0.0, compute=compute, total=compute)
     return progress, estimate
+
+
+def elapsed(setup: Setup, progress: Progress, frame: Frame, seq: int) -> tuple[Clock, float]:
+    """The clock after this frame, and the steps since the last."""
+    if frame.time is None and not progress.clock.is_current:
+        return progress.clock, seq - progress.seq
+    progress.clock.check(frame.time)
+    return progress.clock.after(frame.time, seq - progress.seq, setup.spec.model.step_seconds)
+
+
+def revisit(setup: Setup, progress: Progress, frame: Frame, steps: float) -> tuple[Progress, Estimate]:
+    """Filter a frame that was taken before, as if it came `steps` after the newest."""
+    done = _settled_frame(setup, progress, frame, progress.seq, progress.clock) if steps == 1 else None
+    return done or _any_frame(setup, progress.unfolded(), frame, progress.seq, steps, progress.clock)
+
+
+def belief_of(setup: Setup, progress: Progress) -> Belief:
+    with np.errstate(all="ignore"):
+        return _belief(setup, progress.unfolded())
 
 
 def check(setup: Setup, progress: Progress, frame: Frame) -> None:
@@ -98,7 +114,7 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
                 state = _predicted(setup.filter, progress.state, steps, _variances(setup, pilot_state, stated))
                 progress = progress._replace(state=state)
             belief = _finite(_belief(setup, progress))
-            x, basis = _estimate(setup, progress.seq, belief, None, None).x, setup.problem.basis
+            x, basis = _estimate(setup, progress.seq, belief, None, None).x, setup.operator.basis
             return Forecast(x, signal_std(belief, basis).reshape(x.shape) if "std" in setup.filter.outputs else None)
     except Exception as error:
         message = f"{setup.filter.name} failed to predict so far: {_located(error, setup.filter)}"
@@ -106,9 +122,8 @@ def forecast(setup: Setup, progress: Progress, steps: float) -> Forecast:
 
 
 def std(setup: Setup, progress: Progress) -> Array:
-    basis = setup.problem.basis
     with np.errstate(all="ignore"):
-        return signal_std(_belief(setup, progress.unfolded()), basis).reshape(basis.shape)
+        return signal_std(belief_of(setup, progress), setup.operator.basis).reshape(setup.shape)
 
 
 def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
@@ -116,9 +131,7 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     if (progress := progress.unfolded()).state is None:
         prior = _belief(setup, progress)
         return {"support": prior.support, "mean": prior.mean, "variance": prior.variance}
-    variances = _variances(setup, progress.pilot_state, setup.problem.stated)
-    if isinstance(setup.filter, SelfTuning):
-        variances = variances._completed(setup.filter.learnt(progress.state))
+    variances = variances_of(setup, progress)
     model = {
         "noise_std": math.sqrt(variances.noise),
         "process_std": np.sqrt(variances.process),
@@ -127,6 +140,15 @@ def describe(setup: Setup, progress: Progress) -> dict[str, Any]:
     if step_seconds := setup.spec.model.step_seconds or progress.clock.step_seconds:
         model["step_seconds"] = step_seconds
     return setup.filter._describe(progress.state) | {"model": model}
+
+
+def variances_of(setup: Setup, progress: Progress) -> Variances:
+    """As stated, or learnt so far."""
+    progress = progress.unfolded()
+    variances = _variances(setup, progress.pilot_state, setup.problem.stated)
+    if isinstance(setup.filter, SelfTuning) and progress.state is not None:
+        variances = variances._completed(setup.filter.learnt(progress.state))
+    return variances
 
 
 def _settled_frame(
@@ -143,7 +165,7 @@ def _settled_frame(
         return None
     settled, belief, residual, expected_mse = done
     estimate = _estimate(setup, seq, belief, frame.truth, residual)
-    estimate.metrics["expected_mse"] = expected_mse
+    estimate.metrics["expected_mse"] = _in_the_signal(setup, belief, expected_mse)
     return Progress(seq, settled, None, None, None, None, clock), estimate
 
 
@@ -192,14 +214,20 @@ def _reviewed(
 ) -> Progress:
     """Adds the filter's verdict to its estimate. Before any frame, only a stated prior says what error to expect."""
     if progress.state is None:
-        expected = float(marginal_variance(belief).mean())
+        expected = _in_the_signal(setup, belief, float(marginal_variance(belief).mean()))
         estimate.metrics["expected_mse"] = expected if math.isfinite(expected) else None
         return progress
     diagnosis = default.diagnose(progress.state, belief)
     health, warnings = review(progress.health, diagnosis, setup.spec.operator.kind, setup.operator.doubt(seen.y))
-    estimate.metrics["expected_mse"] = diagnosis.expected_mse
+    estimate.metrics["expected_mse"] = _in_the_signal(setup, belief, diagnosis.expected_mse)
     estimate.warnings.extend(warnings)
     return progress._replace(health=health)
+
+
+def _in_the_signal(setup: Setup, belief: Belief, expected_mse: float) -> float:
+    """From that of the coefficients. An orthonormal basis leaves it as it is."""
+    basis = setup.operator.basis
+    return float(np.mean(signal_std(belief, basis) ** 2)) if type(basis) is Dictionary else expected_mse
 
 
 def _filter(
@@ -260,11 +288,11 @@ def _returned(method: str, state: Any) -> Any:
 
 
 def _estimate(setup: Setup, seq: int, belief: Belief, truth: Array | None, residual: float | None) -> Estimate:
-    basis = setup.problem.basis
+    basis = setup.operator.basis
     x = basis.synthesise(belief.mean).reshape(basis.shape)
-    x = np.clip(x, *setup.problem.bounds) if setup.problem.is_bounded else x.copy()
+    x = x.copy() if setup.bounds is None else np.clip(x, *setup.bounds)
     std = signal_std(belief, basis).reshape(basis.shape) if "std" in setup.outputs else None
-    metrics = {**_errors(*comparable(setup, x, truth)), "residual": residual, **belief.metrics}
+    metrics = {**errors(*comparable(setup, x, truth)), "residual": residual, **belief.metrics}
     support = None
     if belief.support is not None:
         metrics["support_size"] = len(belief.support)
@@ -300,8 +328,8 @@ def _finite(belief: Belief) -> Belief:
 
 
 def _check_extras(setup: Setup, frame: Frame) -> None:
-    basis = setup.problem.basis
-    if frame.truth is not None and frame.truth.shape not in (basis.shape, (basis.size,)):
+    basis = setup.operator.basis
+    if frame.truth is not None and frame.truth.shape not in (basis.shape, (basis.entries,)):
         raise bad_frame("truth", f"shape {basis.shape}", f"shape {frame.truth.shape}")
     if frame.support is not None:
         check_indices("support", frame.support, basis.size)
@@ -327,7 +355,7 @@ def comparable(setup: Setup, x: Array, truth: Array | None) -> tuple[Array, Arra
     return (np.abs(x), np.abs(truth)) if truth is not None and setup.operator.hides_phase else (x, truth)
 
 
-def _errors(x: Array, truth: Array | None) -> dict[str, float | None]:
+def errors(x: Array, truth: Array | None) -> dict[str, float | None]:
     if truth is None:
         return {"mse": None, "nmse": None}
     x = x.ravel()

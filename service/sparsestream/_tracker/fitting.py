@@ -45,10 +45,10 @@ def fit_model(
         raise bad_session("operator.coil_maps", "the coils' maps, to compare each y with its truth", "none")
     for fields in frames:
         frame = Frame.parse({"y": [], **fields}, "bad_frame")
-        if frame.truth is None or frame.truth.size != basis.size or np.isnan(frame.truth).any():
+        if frame.truth is None or frame.truth.size != basis.entries or np.isnan(frame.truth).any():
             got = "none" if frame.truth is None else f"{np.isfinite(frame.truth).sum()} values"
-            raise bad_frame("truth", f"all {basis.size} values in each training frame", got)
-        rows.append(basis.analyse(frame.truth.ravel().astype(np.result_type(frame.truth, measuring.dtype))))
+            raise bad_frame("truth", f"all {basis.entries} values in each training frame", got)
+        rows.append(basis.coefficients_of(frame.truth.ravel().astype(np.result_type(frame.truth, measuring.dtype))))
         y, a, *_ = measuring.measure(frame)
         errors.append(y - a.forward(rows[-1]))
     if not rows:

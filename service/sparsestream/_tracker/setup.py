@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from sparsestream._filters import registry
 from sparsestream._filters.base import Filter, Params, SelfTuning
+from sparsestream._filters.defaults import ImageKf
 from sparsestream._filters.problem import Problem, build_problem
 from sparsestream._model.errors import bad_session
 from sparsestream._model.frame import Frame
 from sparsestream._model.limits import MIB, Limits
+from sparsestream._model.matrices import is_sparse
 from sparsestream._model.spec import Output, SessionSpec
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis
@@ -41,9 +44,23 @@ class Setup:
     outputs: tuple[Output, ...]
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of an estimate."""
+        return self.operator.basis.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def bounds(self) -> tuple[float | None, float | None] | None:
+        """Of an estimate, if there are any."""
+        return None if self.spec.signal.bounds == (None, None) else self.spec.signal.bounds
+
+    @property
     def cost(self) -> float:
         """For spreading sessions over a cluster. A filter's work grows as the numbers that it holds do."""
-        return self.memory(matrix_rows(self.spec) or self.problem.size // 8) / MIB + 1
+        return self.memory(matrix_rows(self.spec) or self.operator.basis.entries // 8) / MIB + 1
 
     def memory(self, measurements: int) -> int:
         """About how many bytes it takes, with frames of that size."""
@@ -61,6 +78,7 @@ def admit(spec: SessionSpec, limits: Limits, own: type[Filter[Any, Any]] | None 
     kind = registry.choose(spec, own)
     params = kind.params_type.parse(spec.params, "bad_session", "params")
     limits.check("unknowns", "the size of signal.shape", math.prod(spec.signal.shape))
+    limits.check("unknowns", "the number of atoms in signal.basis", spec.signal.coefficients)
     limits.check("measurements", "the number of rows in operator.matrix", matrix_rows(spec))
     for name, value in params:
         for limit in "particles", "iterations":
@@ -122,8 +140,12 @@ def _check_memory(
 
 
 def _memory(spec: SessionSpec, kind: type[Filter[Any, Any]], params: Params, measurements: int) -> int:
-    n = math.prod(spec.signal.shape)
-    numbers = _SIGNALS_HELD * n + kind.footprint(n, measurements, params)
+    entries, n = math.prod(spec.signal.shape), spec.signal.coefficients
+    numbers = _SIGNALS_HELD * max(entries, n) + kind.footprint(n, measurements, params)
+    if not isinstance(spec.signal.basis, str):
+        numbers += 4 * entries * n
+    if is_sparse(spec.model.transition) and kind is not ImageKf:  # the others need its entries
+        numbers += 4 * n**2
     if coils := coil_count(spec):  # their maps, in whole strips, and the k-space that is shared
         numbers += 8 * coils * spec.signal.shape[0] * max(spec.signal.shape[-1], LANES)
     numbers += 3 * matrix_entries(spec, measurements)

@@ -1,10 +1,11 @@
 """The filters as a library, with no server."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Never
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsestream._filters.base import Filter
@@ -17,7 +18,9 @@ from sparsestream._model.recording import at_frame, frames_of, stacked
 from sparsestream._model.spec import OperatorLike, Output, SessionSpec, SignalLike, session_body
 from sparsestream._solvers.blas import one_blas_thread
 from sparsestream._tracker import engine
-from sparsestream._tracker.setup import admit, set_up
+from sparsestream._tracker.hindsight.passes import Taken
+from sparsestream._tracker.hindsight.smoother import smoothed
+from sparsestream._tracker.setup import Setup, admit, set_up
 
 
 class Tracker:
@@ -25,7 +28,7 @@ class Tracker:
 
     Args:
         signal: The unknown x: its length, its shape, or a dict with `shape` and any of `complex`, `basis`, `levels`
-            and `bounds`.
+            and `bounds`. A `basis` is a name, or an (N, K) matrix of atoms.
         operator: How x is measured. One of:
             a matrix of shape (M, N), as an array, a SciPy sparse matrix, or anything that SciPy's `aslinearoperator`
             takes; a stack of masks of shape `(M, *shape)`; a kind, which is "dense", "select", "hadamard" or "fourier";
@@ -113,17 +116,8 @@ class Tracker:
             (4,)
         """
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, calibration=calibration)
-        frame = Frame.parse(
-            {"y": y} | fields | given(noise_std=noise_std, truth=truth, support=support) | unknown, "bad_frame"
-        )
-        seq = self._next_seq if frame.seq is None else frame.seq
-        if seq < self._next_seq:
-            raise SparseStreamError("stale_frame", f"seq: expected at least {self._next_seq}, got {seq}")
-        self._setup.admit(frame)
-        with one_blas_thread:
-            self._progress, estimate = engine.advance(self._setup, self._progress, frame, seq)
-        self._next_seq = seq + 1
-        return estimate
+        fields |= given(noise_std=noise_std, truth=truth, support=support)
+        return self._take(self._setup, {"y": y} | fields | unknown).estimate
 
     def run(
         self,
@@ -156,20 +150,39 @@ class Tracker:
             >>> Tracker(3, "select").run([[20.1, 20.5], [19.9]], rows=[[0, 1], [2]]).x.shape
             (2, 3)
         """
-        title = self.algorithm if progress else None
         fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, noise_std=noise_std)
-        frames = frames_of(ys, title, truth=truth, support=support, **fields)
-        has_std = "std" in (self._setup.spec.outputs or self._setup.filter.outputs)
-        estimates = []
-        for place, frame in enumerate(frames):
-            try:
-                estimate = self.step(**frame)
-            except SparseStreamError as error:
-                raise at_frame(place, error) from error
-            if has_std and estimate.std is None:
-                estimate = replace(estimate, std=engine.std(self._setup, self._progress))
-            estimates.append(estimate)
-        return stacked(estimates, self._setup.problem.basis.shape, has_std)
+        frames = frames_of(ys, self.algorithm if progress else None, truth=truth, support=support, **fields)
+        setup = replace(self._setup, outputs=("x", "std") if self._has_std else ("x",))
+        return stacked([taken.estimate for taken in self._take_all(setup, frames)], setup.shape, self._has_std)
+
+    def smooth(
+        self,
+        ys: Iterable[ArrayLike],
+        *,
+        seq: Iterable[int] | None = None,
+        time: Iterable[float] | None = None,
+        rows: Iterable[ArrayLike] | None = None,
+        matrix: Iterable[MatrixLike] | None = None,
+        trajectory: Iterable[ArrayLike] | None = None,
+        noise_std: Iterable[ArrayLike] | None = None,
+        truth: Iterable[ArrayLike] | None = None,
+        support: Iterable[ArrayLike] | None = None,
+        progress: bool = False,
+    ) -> Estimates:
+        """Like `run`, but each estimate also uses the frames after it. It leaves the tracker as `run` would.
+
+        It takes three to eight times as long. Besides what it returns it holds about 512 MiB, or 16 frames if those
+        need more, as a long recording is smoothed in stretches that overlap.
+
+        Example:
+            >>> nan = float("nan")
+            >>> model = {"noise_std": 0.01, "process_std": 1, "initial_std": 10}
+            >>> Tracker(1, "select", algorithm="kalman", model=model).smooth([[1], [nan], [3]]).x.round(1).ravel()
+            array([1., 2., 3.])
+        """
+        fields = given(seq=seq, time=time, rows=rows, matrix=matrix, trajectory=trajectory, noise_std=noise_std)
+        frames = frames_of(ys, self.algorithm if progress else None, truth=truth, support=support, **fields)
+        return stacked(self._smooth(frames), self._setup.shape, self._has_std)
 
     def forecast(self, steps: float = 1) -> Forecast:
         """Predict the signal `steps` frames after the newest, or so many times `step_seconds`. It changes nothing.
@@ -201,3 +214,36 @@ class Tracker:
             0.5
         """
         return copy.deepcopy(engine.describe(self._setup, self._progress))
+
+    @property
+    def _has_std(self) -> bool:
+        return "std" in (self._setup.spec.outputs or self._setup.filter.outputs)
+
+    def _smooth(self, frames: Iterable[Mapping[str, Any]]) -> list[Estimate]:
+        setup = replace(self._setup, outputs=("x", "std") if "std" in self._setup.filter.outputs else ("x",))
+        with one_blas_thread:
+            return list(smoothed(setup, self._take_all(setup, map(_copied, frames))))
+
+    def _take_all(self, setup: Setup, frames: Iterable[Mapping[str, Any]]) -> Iterator[Taken]:
+        for place, fields in enumerate(frames):
+            try:
+                taken = self._take(setup, fields)
+            except SparseStreamError as error:
+                raise at_frame(place, error) from error
+            yield taken
+
+    def _take(self, setup: Setup, fields: Mapping[str, Any]) -> Taken:
+        frame, before = Frame.parse(fields, "bad_frame"), self._progress
+        seq = self._next_seq if frame.seq is None else frame.seq
+        if seq < self._next_seq:
+            raise SparseStreamError("stale_frame", f"seq: expected at least {self._next_seq}, got {seq}")
+        setup.admit(frame)
+        with one_blas_thread:
+            self._progress, estimate = engine.advance(setup, before, frame, seq)
+        self._next_seq = seq + 1
+        return Taken(frame, engine.elapsed(setup, before, frame, seq)[1], estimate, self._progress)
+
+
+def _copied(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A caller may refill its buffers while their frames are still held."""
+    return {name: each.copy() if isinstance(each, np.ndarray) else each for name, each in fields.items()}

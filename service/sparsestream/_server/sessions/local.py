@@ -181,7 +181,7 @@ class LocalHub(Hub):
 
         with self._using(session_id) as live:
             setup = (await self._awake(session_id)).setup
-            viewer = Viewer(options.newest_only, setup.problem.size)
+            viewer = Viewer(options.newest_only, setup.size)
             live.viewers.add(viewer)
             try:
                 yield next_estimate

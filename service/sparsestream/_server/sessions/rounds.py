@@ -72,7 +72,7 @@ def is_bounded(session: StoredSession) -> bool:
         type(session) is StoredSession  # a network's readings may close any number of steps
         and BUILT_IN.get(setup.filter.name) is type(setup.filter)
         and all(type(n) is not int or name == "seed" or n <= (getattr(usual, name) or 0) for name, n in params)
-        and setup.problem.size <= _MOST_UNKNOWNS
+        and max(setup.size, setup.problem.size) <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS
         and not setup.problem.transition.is_matrix
     )

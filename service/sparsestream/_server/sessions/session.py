@@ -131,7 +131,7 @@ class Session:
         self.history = History()
         self.effort = math.inf
         """The processor's seconds for a frame. It falls at once, and rises slowly. A clock would count waits too."""
-        self.is_large = setup.problem.size > LARGE
+        self.is_large = setup.size > LARGE
         self._encode = codec.encode_long if self.is_large else codec.encode
 
     def consider(self, order: Order) -> Draft:
@@ -202,7 +202,7 @@ class Session:
             "name": spec.name,
             "algorithm": setup.filter.name,
             "params": dict(setup.filter.params),
-            "signal": spec.signal.model_dump() | {"complex": setup.problem.dtype.kind == "c"},
+            "signal": dict(spec.signal) | {"complex": setup.problem.dtype.kind == "c", "basis": spec.signal.basis_name},
             "operator": {"kind": spec.operator.kind},
             "outputs": setup.outputs,
             "overflow": spec.overflow,

@@ -46,7 +46,7 @@ def from_snapshot(setup: Setup, snapshot: Any) -> tuple[SessionState, int]:
             raise ValueError("its size is not the signal's")
         resumed = from_plain(snapshot.get("resumed"), Any)
         if state is None and snapshot["state"] is not None:
-            resumed = setup.problem.basis.analyse(latest.estimate.x.ravel().astype(setup.problem.dtype))
+            resumed = setup.operator.basis.coefficients_of(latest.estimate.x.ravel().astype(setup.problem.dtype))
         progress = Progress(
             seq=int(snapshot["seq"]),
             state=state,

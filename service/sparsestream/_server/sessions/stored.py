@@ -241,4 +241,4 @@ class StoredSession(Session):
 
 
 def bytes_to_keep(setup: Setup) -> int:
-    return kept.OVERHEAD + setup.problem.size * (setup.problem.dtype.itemsize + 8 * ("std" in setup.outputs))
+    return kept.OVERHEAD + setup.size * (setup.problem.dtype.itemsize + 8 * ("std" in setup.outputs))

@@ -34,7 +34,7 @@ def forecast(session: Session, steps: float) -> dict[str, Any]:
 
 def outlook(session: Session, node: int) -> dict[str, list[float]]:
     """One entry's forecast for a chart, from the newest frame on. A complex one gives its magnitude."""
-    progress, size = session.state.progress, 0 if isinstance(session, NetworkSession) else session.setup.problem.size
+    progress, size = session.state.progress, 0 if isinstance(session, NetworkSession) else session.setup.size
     columns: dict[str, list[float]] = {"seq": [], "x": [], "std": []}
     for steps in _OUTLOOK if progress.state is not None and node < size <= _MOST_NODES else ():
         ahead = session.forecast(progress, steps)
@@ -86,7 +86,7 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     stride = -(-max(x.shape) // _LONGEST_SIDE) if is_picture else -(-x.size // _MOST_POINTS)
     spec = session.setup.spec
     entries = None
-    if stride > 1 and not is_picture and spec.operator.kind != "select" and spec.signal.basis == "identity":
+    if stride > 1 and not is_picture and spec.operator.kind != "select" and spec.signal.basis_name == "identity":
         entries = _peaks(np.fmax(np.abs(x).ravel(), 0 if truth is None else np.abs(truth).ravel()), stride)
     kept = slice(None, None, stride) if entries is None else entries
     shown = {

@@ -145,6 +145,9 @@ class Autoregression(RandomWalk):
         field = Gaussian(mean - np.concatenate([drift, drift], axis=1), covariance)
         return State(field, state.dynamics, state.learner, level + drift, cycle, state.frames, state.step), guess
 
+    def turned(self, state: State) -> State:
+        return state._replace(cycle=state.cycle.turned())
+
     def learnt(self, state: State) -> dict[str, Any]:
         return {"period_steps": state.cycle.period or None}
 

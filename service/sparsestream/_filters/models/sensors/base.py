@@ -63,6 +63,10 @@ class SensorModel(Model[State]):
     def shrunk(self, state: State, ratio: Array) -> State:
         """With each node's past values times a ratio of at most 1, as its unit has grown."""
 
+    def turned(self, state: State) -> State:
+        """For time that runs the other way from here."""
+        return state
+
     def step_variance(self, state: State) -> Array | None:
         """Of each node, if it learns that."""
         return None

@@ -48,6 +48,16 @@ class Cycle(NamedTuple):
         profile = np.roll(_profile(history, period), step + 1, axis=0)
         return Cycle(pages, step + 1, period, profile.reshape(period, *estimates.shape))
 
+    def turned(self) -> "Cycle":
+        """For time that runs the other way from the last step. Its past is then the last whole cycles, reversed."""
+        if not self.period:
+            return self
+        history = np.concatenate(self.pages)
+        history = history[(len(history) - 1) % self.period :][::-1]
+        pages = tuple(history[at : at + _PAGE] for at in range(0, len(history), _PAGE))
+        mirrored = (2 * (self.end - 1) - np.arange(self.period)) % self.period
+        return self._replace(pages=pages, profile=self.profile[mirrored])
+
     def shrunk(self, ratio: Array) -> "Cycle":
         factors = np.pad(ratio.ravel().astype(np.float32), (0, _PROBES), constant_values=1)
         pages = tuple(page * factors[: page.shape[1]] for page in self.pages)

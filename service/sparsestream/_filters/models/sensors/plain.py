@@ -42,6 +42,9 @@ class LastValue(SensorModel[State]):
         age = np.maximum(state.age, _LEAST_AGE)
         return Guess(state.last + state.slope * state.age, age**_GROWTH) if self._rate else Guess(state.last, age)
 
+    def turned(self, state: State) -> State:
+        return State(state.last + 2 * state.slope * state.age, -state.slope, state.age)
+
     def shrunk(self, state: State, ratio: Array) -> State:
         return State(ratio * state.last, ratio * state.slope, state.age)
 

@@ -150,6 +150,9 @@ class SensorReferee(Referee[SensorModel[Any], Params, State]):
         rivals = zip(self.models, state.rivals, state.weights.mean(axis=0).tolist(), strict=True)
         return {place: {"weight": weight} | model.learnt(each) for place, (model, each, weight) in enumerate(rivals)}
 
+    def _turned(self, state: State) -> State:
+        return state._replace(rivals=tuple(m.turned(each) for m, each in zip(self.models, state.rivals, strict=True)))
+
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         return updated.missed
 

@@ -1,33 +1,33 @@
 """Scores with no truth: some measurements are kept from the filters, and each estimate must predict them."""
 
+from typing import Any
+
 import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request
 from sparsestream._model.frame import Frame
-from sparsestream._model.spec import SessionSpec, session_body
+from sparsestream._model.spec import SessionSpec
 from sparsestream._operators.base import Measurement
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.build import build_operator
-from sparsestream_clients._instruments.stream import FrameFields, Stream
 
 
 class Holdout:
-    def __init__(self, stream: Stream, share: float, seed: int) -> None:
-        spec = SessionSpec.parse(session_body(stream.signal, stream.operator, {}), "bad_session")
+    def __init__(self, spec: SessionSpec, share: float, seed: int) -> None:
         self._operator = build_operator(spec, Basis(tuple(spec.signal.shape)), None)
         if self._operator.hides_phase:
             expected = "a truth or coil maps, to score k-space against the same coils for all"
-            raise bad_request(stream.name, expected, "neither")
+            raise bad_request("truth", expected, "neither")
         self._kind = spec.operator.kind
-        self._in_pairs = stream.operator.get("patterns") == "split"
+        self._in_pairs = getattr(spec.operator, "patterns", None) == "split"
         self._share = share
         self._random = np.random.default_rng(seed)
         self._begun = False
 
-    def split(self, frame: FrameFields) -> tuple[FrameFields, Measurement]:
+    def split(self, frame: dict[str, Any]) -> tuple[dict[str, Any], Measurement]:
         """The frame to send, and what is held back of it."""
-        y = np.asarray(frame["y"])
+        y = Frame.parse(frame, "bad_frame").y
         held = self._choose(y) & self._begun  # until something is measured, no filter can say anything
         self._begun |= not np.isnan(y).all()
         kept = Frame.parse(frame | {"y": np.where(held, y, np.nan)}, "bad_frame")

@@ -1,0 +1,1 @@
+"""What a researcher does with a whole recording, on top of `Tracker`."""
