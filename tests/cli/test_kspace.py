@@ -65,3 +65,11 @@ def test_barts_radial_files_need_their_trajectory_whose_delays_are_corrected(tmp
     [stream] = read_measurements(tmp_path / "ksp.cfl", Reading(trajectory=str(tmp_path / "traj")))
     assert stream.signal["shape"] == (32, 32)
     np.testing.assert_allclose(next(stream.frames())["trajectory"][:, :-1], 16 * paths[:, 1:, ::-1], atol=0.02)
+
+
+def test_planes_of_kz_are_pointed_out_and_coils_are_not(read, caplog):
+    read(kspace=WHOLE)
+    assert "3-D" not in caplog.text
+    ball = np.sum((np.indices((12, 24, 32)).T - [6, 12, 16]) ** 2, axis=-1).T < 20
+    read(kspace=np.array([np.fft.fftshift(np.fft.fftn(ball))] * 3))
+    assert "may be a 3-D scan" in caplog.text

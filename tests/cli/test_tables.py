@@ -3,7 +3,9 @@
 import csv
 import datetime
 import gzip
+import os
 import re
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 
 from sparsestream import SparseStreamError
 from sparsestream_cli._files.options import Reading
+from sparsestream_cli._files.recording import read_recording
 from sparsestream_cli._files.tables import text as text_module
 from sparsestream_cli._files.tables.table import read_table
 
@@ -86,6 +89,9 @@ SAVED = {
     "a trailer": WIDE + "EOF\n",
     "a count of rows": WIDE + "\nRows,4\n(end of export)\n",
     "sentinels": WIDE.replace(",,", ",-999,").replace(",\n", ",-9999.0\n"),
+    "words for gaps": WIDE.replace(",,", ",unavailable,").replace(",\n", ",unknown\n"),
+    "a table of settings": "lat,lon,height,offset,zone\n10.5,20.5,300,0,GMT\n\n" + WIDE,
+    "a list of settings": "Version,2\nSamples,4,4,4\nDelta,0.5,0.5,0.5\nEnd of header\n" + WIDE,
     "empty rows": WIDE.replace("\n", "\n\n,,,\n  \n"),
     "header again": WIDE.replace("2024-03-13", "time,Küche,hall,roof\n2024-03-13"),
     "trailing separators": WIDE.replace("\n", ",\n"),
@@ -237,6 +243,77 @@ def test_a_zones_name_keeps_the_repeated_hour_apart(read, written):
     assert written(read(content)) == content
 
 
+SPREAD = {
+    "#YY,MM,DD,hh,mm": "{0:%Y,%m,%d,%H,%M}",
+    "yr,mo,dy,hr,min,sec": "{0:%y,%m,%d,%H,%M,%S}",
+    "Day,Month,Year,Time": "{0:%d,%m,%Y,%H:%M}",
+    "year,doy,hhmm": "{0:%Y,%j,%H%M}",
+    "date,hour": "{0:%Y-%m-%d,%H}",
+    "Date,Hour": "{0:%Y%m%d,%H}",
+    "date,clock": "{0:%Y%m%d,%H:%M}",
+    "Date,Hour Ending": "{1:%d/%m/%Y},{2}",
+    "day,clock": "{1:%d.%m.%Y},{2}:00",
+    "timestamp": "{1:%Y-%m-%d}T{2:02}:00:00Z",
+    "started,at": "2023-12-01 00:00,{0}",
+}
+
+
+@pytest.mark.parametrize("names", SPREAD)
+def test_a_time_is_the_same_however_it_is_spread_or_spelt(read, written, names):
+    hour = datetime.timedelta(hours=1)
+    times = [datetime.datetime(2023, 12, 31, 22) + k * hour for k in (4, 2, 1, 0)]
+    rows = [f"{SPREAD[names].format(time, time - hour, (time - hour).hour + 1)},{k}.5" for k, time in enumerate(times)]
+    table = read("\n".join([f"{names},a", *rows]))
+    for each in table, read(written(table)):
+        assert each.timeline.times.tolist() == [time.replace(tzinfo=datetime.UTC).timestamp() for time in times[::-1]]
+        assert each.quantities[0].readings.tolist() == [[3.5], [2.5], [1.5], [0.5]]
+
+
+def test_rain_and_a_days_lowest_are_no_parts_of_the_time(read):
+    table = read("year,month,day,min,mm\n2024,1,1,3,0\n2024,1,2,4,12\n")
+    assert table.quantities[0].readings.tolist() == [[3, 0], [4, 12]]
+
+
+@pytest.mark.parametrize("hosts", ["a", "ab"])
+def test_influxdbs_export_has_its_time_after_the_querys_bounds(read, hosts):
+    top = "#group,false,false,true,true,false,false,true\n#default,mean,,,,,,\n"
+    top += ",result,table,_start,_stop,_time,_value,host\n"
+    row = ",,{0},2024-01-01T00:00:00Z,2024-01-02T00:00:00Z,2024-01-01T00:0{1}:00Z,{1}.{0}5,{2}\n"
+    table = read("\n".join(top + "".join(row.format(n, k, host) for k in range(4)) for n, host in enumerate(hosts)))
+    assert table.timeline.step == 60
+    assert table.quantities[0].readings[3].tolist() == [3.05, 3.15][: len(hosts)]
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "t,a,b,Start,Increment\nSequence,Volt,Volt,-2e-3,1e-4\n",
+        "rate,gain,offset\n1000,0.5,2\n\nt,a,b\n",
+        "Model,Q1,rev B\nSample rate,1e6,Hz\nt,a,b\ns,V,V\n",
+        "".join(f"key{k},{k}\n" for k in range(120)) + "t,a,b\n",
+    ],
+)
+def test_settings_above_the_table_are_skipped(read, caplog, top):
+    [quantity] = read(top + "".join(f"{t},{t}.5,2.5\n" for t in range(200))).quantities
+    assert (quantity.labels, quantity.readings[0].tolist(), len(quantity.readings)) == (["a", "b"], [0.5, 2.5], 200)
+    assert "skipped" in caplog.text
+
+
+def test_words_among_the_first_readings_are_no_header(read):
+    with pytest.raises(SparseStreamError, match="line 3"):
+        read("t,a\n0,1.5\nsensor,restarted\n" + "".join(f"{t},2.5\n" for t in range(1, 9)))
+
+
+@pytest.mark.parametrize("packed", [bytes, gzip.compress])
+def test_a_pipe_is_read_whole(packed):
+    out, into = os.pipe()
+    with os.fdopen(into, "wb") as file:
+        file.write(packed(("t,a\n" + "".join(f"{t},{t}.5\n" for t in range(1000))).encode()))
+    with os.fdopen(out):
+        table = read_recording(Path(f"/dev/fd/{out}"), Reading()).table
+    assert table.quantities[0].readings[:, 0].tolist() == [t + 0.5 for t in range(1000)]
+
+
 def test_a_lone_column_keeps_its_quoted_gaps_and_reports_blank_lines(read, caplog):
     np.testing.assert_array_equal(read('a\n1.5\n""\n2\n""\n\n').quantities[0].readings[:, 0], [1.5, NAN, 2, NAN])
     assert "skipped" not in caplog.text
@@ -303,8 +380,13 @@ def test_text_is_never_written_as_a_formula(read, written):
         (b"\xff\xfea\x00\n\x001\x00\x00\xd8", "--encoding", None),
         ("t,node,what,value\n0,a,temp,1\n0,a,rh,9\n1,a,temp,1\n1,a,rh,9\n", "'what' tells apart", None),
         ("month,day,a\n1,30,1.5\n1,31,2.5\n", "the time in one column", {"time_column": "day"}),
-        ("date,hour,a\n2024-01-01,0,1.5\n2024-01-01,1,2.5\n", "the time in one column", {"time_column": "hour"}),
-        ("date,hour,a\n20240101,0,1.5\n20240101,1,2.5\n", "the time in one column", {"time_column": "hour"}),
+        ("date,time,a\n2024-01-01,0,1.5\n2024-01-01,1,2.5\n", "the time in one column", {"time_column": "time"}),
+        ("date,time,a\n20240101,0,1.5\n20240101,1,2.5\n", "the time in one column", {"time_column": "time"}),
+        ("hh,mm,a\n1,30,1.5\n1,31,2.5\n", "the time in one column", {"time_column": "mm"}),
+        ("2024,1,30,1.5\n2024,1,31,2.5\n", "Name them year", {"time_column": "3"}),
+        ("year,month,day,a\n2023,2,28,1.5\n2023,2,29,2.5\n", "line 3: expected a date", None),
+        ("date,hour,a\n2024-01-01,0,1.5\n2024-01-01,25,2.5\n", "line 3.*0 to 24", None),
+        (b"PAR1" + bytes(range(256)), "a Parquet file", None),
         ("when,0.5,1.0\n2024-01-01,1.5,2\n2024-01-02,1,\n", "line 1.*--header", {"header": True}),
         ("time,node,v\n" + "1 1 2024 at 10,a,1.5\n1 1 2024 at 10,b,2\n" * 2, "a time column beside 'node'", None),
         ("a,b\n1,2\n3,4,5\n", "line 3: expected 2 cells", None),
@@ -314,7 +396,7 @@ def test_text_is_never_written_as_a_formula(read, written):
         ("a,b\n1,1e999\n", "line 2", None),
         ("", "an empty file", None),
         ("a,b\n", "only a header", None),
-        (bytes(range(256)) * 4, "another kind of file|--encoding", None),
+        (bytes(range(256)) * 4, "another kind of file", None),
         (b"PK\x03\x04 cut short", "xlsx", None),
     ],
 )

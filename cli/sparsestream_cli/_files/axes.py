@@ -62,6 +62,15 @@ def are_spokes(frame: Array) -> bool:
     return bool(are_alike and np.median(peaks / (np.median(power, axis=1) + 1e-300)) > 100)
 
 
+def may_be_volume(y: Array) -> bool:
+    """Whether the frames or the coils of (frames, coils, lines, readout) peak in their middle, as planes of kz do."""
+    power = np.array([np.nansum(np.abs(frame).astype(np.float64) ** 2, axis=(1, 2)) for frame in y])
+    return any(
+        len(profile) > 3 and abs(profile.argmax() - len(profile) / 2) <= 1 and profile.max() > 10 * np.median(profile)
+        for profile in (power.sum(axis=0), power.sum(axis=1))
+    )
+
+
 def _peakedness(power: Array, axis: int) -> float:
     profile = power.sum(axis=tuple(other for other in range(power.ndim) if other != axis))
     taken = profile[profile > 0]

@@ -1,4 +1,4 @@
-"""Files of named arrays: npy, npz, MATLAB, HDF5 and BART's cfl."""
+"""Files of named arrays: npy, npz, MATLAB, HDF5, NetCDF and BART's cfl."""
 
 import contextlib
 import math
@@ -9,15 +9,18 @@ from typing import Any
 
 import h5py
 import numpy as np
-from scipy import io
+from scipy import io, sparse
 
 from sparsestream._model.arrays import Array
-from sparsestream._model.errors import SparseStreamError, bad_request
+from sparsestream._model.errors import SparseStreamError, bad_request, brief
 from sparsestream._model.limits import MIB
-from sparsestream_cli._files.messages import check_size
+from sparsestream_cli._files.attributes import settings, unpacked
+from sparsestream_cli._files.messages import check_size, note
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".hdr")
 _MOST_BYTES = 8192 * MIB
+_CLASSIC_NETCDF = b"CDF\1", b"CDF\2"
+_UNREAD = np.empty(0, object)
 _BART_AXES = 16
 _BART_COILS = 3
 _BART_TIME = 10
@@ -26,6 +29,7 @@ _BART_TIME = 10
 def read_arrays(path: Path) -> dict[str, Array]:
     """By name, in the shapes that their maker saw. A file of one array names it ''. Text is a 0-d array.
 
+    A sparse matrix stays one. A setting among the attributes of `name` is `name/setting`.
     A cfl comes as (time, coils, phase, readout), and BART's trajectory as (time, spokes, samples, (ky, kx)).
     """
     suffix = path.suffix.lower()
@@ -33,13 +37,19 @@ def read_arrays(path: Path) -> dict[str, Array]:
         if is_bart(path):
             return {"": _bart(path)}
         if h5py.is_hdf5(path):
-            return _hdf5(path)
-        return _matlab(path) if suffix == ".mat" else _numpy(path)
+            arrays = _hdf5(path)
+        elif _start(path).startswith(_CLASSIC_NETCDF):
+            arrays = _netcdf(path)
+        else:
+            arrays = _matlab(path) if suffix == ".mat" else _numpy(path)
     except SparseStreamError:
         raise
     except Exception as error:  # a damaged file fails in each library in many ways
         cause = "Python objects, which are never loaded" if "pickle" in str(error) else f"an error ({error})"
         raise bad_request(path, f"a whole {suffix} file of numbers", cause) from None
+    if unread := [name for name, array in arrays.items() if array is _UNREAD]:
+        note(f"{path.name}: left out {brief(unread)}: objects, such as tables, cells or strings, are never loaded.")
+    return arrays
 
 
 def write_arrays(path: Path, name: str, array: Array) -> None:
@@ -62,6 +72,8 @@ def write_arrays(path: Path, name: str, array: Array) -> None:
 
 def raw_data_groups(path: Path) -> list[str]:
     """The groups that hold ISMRMRD acquisitions, if this is such a file."""
+    if not path.is_file():  # a pipe can be opened only once
+        return []
     with contextlib.suppress(OSError, KeyError), h5py.File(path, "r") as file:
         return [name for name, group in file.items() if isinstance(group, h5py.Group) and {"xml", "data"} <= {*group}]
     return []
@@ -100,11 +112,19 @@ def _start(path: Path) -> bytes:
 
 def holds_arrays(path: Path) -> bool:
     """As against a table."""
-    return path.suffix.lower() in SUFFIXES or bool(h5py.is_hdf5(path))
+    if path.suffix.lower() in SUFFIXES or _start(path).startswith(_CLASSIC_NETCDF):
+        return True
+    return path.is_file() and bool(h5py.is_hdf5(path))
 
 
 def is_bart(path: Path) -> bool:
     return path.suffix.lower() in (".cfl", ".hdr")
+
+
+def dense(matrix: Any, path: Path) -> Array:
+    if sparse.issparse(matrix):
+        check_total(path, [8 * math.prod(matrix.shape)])
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
 def check_total(path: Path, sizes: Iterable[int]) -> None:
@@ -118,48 +138,99 @@ def _numpy(path: Path) -> dict[str, Array]:
         return {"": np.asarray(np.load(path, mmap_mode="r"))}
     with path.open("rb") as file, np.load(file) as archive:
         check_total(path, (part.file_size for part in archive.zip.infolist()))
-        return {name: np.asarray(array) for name, array in archive.items()}
+        if {"format", "shape", "data"} <= {*archive} and {"indptr", "row", "coords", "offsets"} & {*archive}:
+            return {"": sparse.load_npz(path).tocoo().tocsr()}  # COO checks its indices
+        arrays = dict.fromkeys(archive, _UNREAD)
+        for name in archive:
+            try:
+                arrays[name] = np.asarray(archive[name])
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+        return arrays
 
 
 def _matlab(path: Path) -> dict[str, Array]:
-    check_total(path, (8 * math.prod(shape) for _, shape, _ in io.whosmat(path, appendmat=False)))
+    waiting, sizes = [], [0]
+    with path.open("rb") as file:
+        # One variable at a time, as SciPy can list no file that has an object in it. Version 4 has none.
+        for _, piece in io.matlab.varmats_from_mat(file) if io.matlab.matfile_version(file)[0] else [("", file)]:
+            with contextlib.suppress(TypeError):
+                sizes += [8 * math.prod(shape) for _, shape, kind in io.whosmat(piece) if kind != "sparse"]
+            check_total(path, sizes)
+            waiting += [each for each in io.loadmat(piece).items() if not each[0].startswith("__")]
     arrays = {}
-    waiting = list(io.loadmat(path, appendmat=False).items())
     for name, value in waiting:
-        value = value.toarray() if hasattr(value, "toarray") else value
-        if not isinstance(value, np.ndarray):
-            continue
-        if value.dtype.names and value.size == 1:  # a struct
+        if isinstance(value, io.matlab.MatlabOpaque):  # which holds its own name
+            arrays[value.item()[0].decode() if name == "None" else name] = _UNREAD
+        elif type(value) is np.ndarray and value.dtype.names and value.size == 1:  # a struct
             waiting += [(f"{name}/{field}", value[field].item()) for field in value.dtype.names]
-        elif value.dtype.kind in "biufcU":
+        elif getattr(value, "dtype", _UNREAD.dtype).kind in "biufcU":
             arrays[name] = value.reshape(()) if value.dtype.kind == "U" and value.size == 1 else value
+        else:
+            arrays[name] = _UNREAD
     return arrays
+
+
+def _netcdf(path: Path) -> dict[str, Array]:
+    check_total(path, [path.stat().st_size])
+    with path.open("rb") as stream, io.netcdf_file(stream, mmap=False) as file:
+        arrays = settings(file._attributes, (), ())
+        for name, each in file.variables.items():
+            if each.dimensions != (name,):  # a coordinate, which may well be called x or y
+                stored = each.data.astype(each.data.dtype.newbyteorder("="))
+                arrays[name] = unpacked(stored, each._attributes, is_netcdf=True)
+                arrays |= _under(name, settings(each._attributes, each.shape, each.dimensions))
+        return arrays
 
 
 def _hdf5(path: Path) -> dict[str, Array]:
     with h5py.File(path, "r") as file:
-        found: dict[str, Any] = {}
-        file.visititems(lambda name, node: found.update({name: node}))
+        nodes: dict[str, Any] = {}
+        file.visititems(lambda name, node: None if name.startswith("#") else nodes.update({name: node}))
         datasets = {
             name: node
-            for name, node in found.items()
-            if isinstance(node, h5py.Dataset) and node.shape is not None and not (node.external or name.startswith("#"))
+            for name, node in nodes.items()
+            if isinstance(node, h5py.Dataset) and node.shape is not None and not (node.external or node.is_scale)
         }
         check_total(path, (node.nbytes for node in datasets.values()))
-        return {name: _dataset(node) for name, node in datasets.items()}
+        arrays = settings(file.attrs, (), ())
+        for name, node in nodes.items():
+            if "MATLAB_object_decode" in node.attrs or getattr(node, "dtype", None) is h5py.ref_dtype:
+                arrays[name] = _UNREAD
+            elif "MATLAB_sparse" in node.attrs:
+                arrays[name] = _matlab_sparse(node)
+            elif isinstance(node, h5py.Group):
+                arrays |= _under(name, settings(node.attrs, (), ()))
+            elif name in datasets and name.rpartition("/")[0] not in arrays:
+                dimensions = [axis[0].name if len(axis) else axis.label for axis in node.dims]
+                arrays |= {name: _dataset(node)} | _under(name, settings(node.attrs, node.shape, dimensions))
+        return arrays
+
+
+def _under(owner: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{owner}/{name}": array for name, array in arrays.items()}
 
 
 def _dataset(node: Any) -> Array:
     if h5py.check_string_dtype(node.dtype):
-        return np.asarray(node.asstr()[()], str)
+        return np.asarray(node.asstr(errors="replace")[()], str)
     array = np.asarray(node[()])
     if array.dtype.names in (("real", "imag"), ("re", "im")):
         array = np.asarray(array[array.dtype.names[0]] + 1j * array[array.dtype.names[1]])
     if (kind := node.attrs.get("MATLAB_class")) is None:
-        return array
+        return unpacked(array, node.attrs, is_netcdf="_NCProperties" in node.file.attrs)
     if kind in (b"char", "char"):
         return np.asarray("".join(map(chr, array.ravel())))
     return np.empty(0) if node.attrs.get("MATLAB_empty") else array.T  # MATLAB stores its axes backwards
+
+
+def _matlab_sparse(group: Any) -> Any:
+    """Compressed columns. One of all zeros has only `jc`."""
+    data, rows, starts = (_dataset(group[key]) if key in group else np.empty(0, int) for key in ("data", "ir", "jc"))
+    matrix = sparse.csc_array((data, rows, starts), shape=(int(group.attrs["MATLAB_sparse"]), len(starts) - 1))
+    matrix.check_format(full_check=True)
+    return matrix
 
 
 def _bart(path: Path) -> Array:

@@ -4,18 +4,21 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sparsestream._model.arrays import Array
-from sparsestream._model.errors import bad_request
+from sparsestream._model.errors import SparseStreamError, bad_request
 from sparsestream._operators.mri.spokes import Delays
-from sparsestream_cli._files.axes import are_spokes, evident_axes, in_order, named_axes
+from sparsestream_cli._files.axes import are_spokes, evident_axes, in_order, may_be_volume, named_axes
 from sparsestream_cli._files.containers import is_bart
 from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
+from sparsestream_cli._files.priors import with_priors
+from sparsestream_cli._files.support import supports
 from sparsestream_cli._files.variables import Variables, find_variables
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
@@ -40,6 +43,8 @@ class _Arranged:
     coil_maps: Array | None = None
     truth: Array | None = None
     trajectory: Array | None = None
+    time_last: bool = False
+    """How the file had them."""
 
     def frames(self) -> Iterator[FrameFields]:
         for t, y in enumerate(self.y):
@@ -60,9 +65,32 @@ class _Arranged:
 def read_measurements(path: Path, reading: Reading) -> list[Stream]:
     """One stream, or one for each slice of k-space."""
     variables = find_variables(path, reading)
-    if _kind(variables) != "fourier":
+    if _kind(variables) == "fourier":
+        slices = _scanned(path, variables, reading)
+    else:
         reading.refuse(path, f"the {_kind(variables)} operator", "axes")
-        return [_stream(path, _oriented(path, variables, reading), variables, reading)]
+        slices = [_oriented(path, variables, reading)]
+    streams = with_priors([_stream(path, each, variables, reading) for each in slices], variables.held, path, reading)
+    if (support := variables.arrays.get("support")) is None:
+        return streams
+    basis = streams[0].signal["basis"]
+    size = math.prod(slices[0].shape) if isinstance(basis, str) else basis.shape[1]
+    first_index = partial(_first_index, "support", variables.arrays, path, reading)
+    try:
+        each = supports(support, len(slices[0].y), size, slices[0].time_last, first_index)
+    except SparseStreamError as error:
+        if reading.support:
+            raise
+        note(f"{path.name}: {error}. It is not used.")  # only genie needs it
+        return streams
+    return [replace(stream, frames=partial(_with_support, stream, each)) for stream in streams]
+
+
+def _with_support(stream: Stream, each: list[Array]) -> Iterator[FrameFields]:
+    return (frame | {"support": support} for frame, support in zip(stream.frames(), each, strict=True))
+
+
+def _scanned(path: Path, variables: Variables, reading: Reading) -> list[_Arranged]:
     slices = _kspace(path, variables, reading)
     y, is_cartesian = slices[0].y, slices[0].trajectory is None
     if is_cartesian and slices[0].rows is None and reading.axes is None and are_spokes(y[0]):
@@ -71,9 +99,11 @@ def read_measurements(path: Path, reading: Reading) -> list[Stream]:
     each = f"{y.shape[2]:,} line(s) of {y.shape[3]:,} samples" if is_cartesian else f"{y[0, 0].size:,} samples"
     found = f"{len(slices)} slice(s), {len(y):,} frame(s), {y.shape[1]} coil(s) and {each}"
     note(f"{path.name}: k-space of shape {variables.arrays['measurements'].shape} is read as {found} (--axes).")
+    if is_cartesian and may_be_volume(y):
+        note(f"{path.name} may be a 3-D scan, which is not supported: its coils or frames peak in the middle like kz.")
     if not (is_cartesian or reading.no_gradient_delays):
         slices = [_without_delays(path, each) for each in slices]
-    return [_stream(path, each, variables, reading) for each in slices]
+    return slices
 
 
 def _kspace(path: Path, variables: Variables, reading: Reading) -> list[_Arranged]:
@@ -97,10 +127,7 @@ def _kspace(path: Path, variables: Variables, reading: Reading) -> list[_Arrange
         raise bad_request(path, f"time as the {reading.time_axis} axis", got, "Name the --axes in place of --time-axis")
 
     ordered = in_order(y, names)
-    shape, first_index = (
-        _shape(variables.settings.get("shape")),
-        _first_index(arrays, reading, path.suffix.lower() == ".mat"),
-    )
+    shape, first_index = _shape(variables.settings.get("shape")), _first_index("rows", arrays, path, reading)
     parts = {role: _beside(role, array, names, ordered.shape) for role, array in arrays.items()}
     try:
         return [
@@ -146,13 +173,15 @@ def _stream(path: Path, arranged: _Arranged, variables: Variables, reading: Read
     reading.refuse(path, f"the {arranged.kind} operator", *unused)
     operator: dict[str, Any] = {"kind": arranged.kind}
     operator |= {name: variables.settings[name] for name in ("order", "patterns") if name in variables.settings}
+    if (order := variables.arrays.get("order")) is not None:
+        operator["order"] = np.squeeze(order).astype(float) - _first_index("order", variables.arrays, path, reading)
     if arranged.matrix is not None and arranged.matrix.ndim == 2:
         operator["matrix"] = arranged.matrix
     if arranged.kind == "fourier":
         operator |= {"coils": arranged.y.shape[1], "coil_maps": arranged.coil_maps}
     given = [array for array in (arranged.y, arranged.matrix) if array is not None]
     is_complex = arranged.kind == "fourier" or any(map(np.iscomplexobj, given))
-    signal = {"shape": arranged.shape, "complex": is_complex, "basis": reading.basis}
+    signal = {"shape": arranged.shape, "complex": is_complex}
     return Stream(path.name, signal, operator, arranged.frames, length=len(arranged.y))
 
 
@@ -163,10 +192,12 @@ def _oriented(path: Path, variables: Variables, reading: Reading) -> _Arranged:
     is_matlab = path.suffix.lower() == ".mat"
     fitting = []
     misfits = []
-    for axis in [reading.time_axis] if reading.time_axis else ["first"] if is_bart(path) else ["first", "last"]:
+    stated = variables.settings.get("time_axis")
+    for axis in [stated] if stated else ["first"] if is_bart(path) else ["first", "last"]:
         try:
             arrays = variables.arrays if axis == "first" else _time_first(variables.arrays, kind)
-            fitting.append(_arrange(kind, shape, arrays, _first_index(arrays, reading, is_matlab)))
+            arranged = _arrange(kind, shape, arrays, _first_index("rows", arrays, path, reading))
+            fitting.append(replace(arranged, time_last=axis == "last"))
         except _MisfitError as misfit:
             misfits.append(misfit)
     shapes = _shapes(variables)
@@ -202,10 +233,13 @@ def _shape(text: str | None) -> tuple[int, ...] | None:
     return None if text is None else tuple(map(int, re.findall(r"\d+", text)))
 
 
-def _first_index(arrays: dict[str, Array], reading: Reading, is_matlab: bool) -> int:
-    if reading.first_index is not None or not is_matlab or "rows" not in arrays or not arrays["rows"].all():
-        return reading.first_index or 0
-    raise bad_request("rows", "a 0 among them, as MATLAB counts from 1", "none", "Pass --first-index 0 or 1")
+def _first_index(role: str, arrays: dict[str, Array], path: Path, reading: Reading) -> int:
+    """A 0 among the rows also settles it for the other indices."""
+    is_matlab = path.suffix.lower() == ".mat" or (reading.source(role) or "").lower().endswith(".mat")
+    is_open = role in arrays and all(arrays[each].all() for each in {role, "rows"} & {*arrays})
+    if reading.first_index is None and is_matlab and is_open:
+        raise bad_request(role, "a 0 among them, as MATLAB counts from 1", "none", "Pass --first-index 0 or 1")
+    return reading.first_index or 0
 
 
 def _time_first(arrays: dict[str, Array], kind: str) -> dict[str, Array]:

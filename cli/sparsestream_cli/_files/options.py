@@ -1,5 +1,6 @@
 """The flags that settle what a file leaves open. The readers' messages name them."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,8 +12,15 @@ from sparsestream._server.settings import MrdReading
 
 TEXT_FLAGS = "header", "encoding", "separator", "decimal", "sheet"
 LAYOUT_FLAGS = "time_column", "node_column", "value_column", "dates", "step"
-_PARTS = "measurements", "matrix", "rows", "trajectory", "coil_maps", "truth"
+_PARTS = "measurements", "matrix", "rows", "trajectory", "coil_maps", "truth", "support"
 ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "shape", "time_axis", "axes", "first_index"
+_NUMBER = r" *[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf) *"
+_LITERALS = {
+    "order": "natural|sequency|cake-cutting",
+    "basis": r"identity|dct|haar|dmey|(db|sym|coif|bior|rbio)[\d.]+",
+    "transition": _NUMBER,
+    "bounds": f"({_NUMBER})?,({_NUMBER})?",
+}
 
 
 def _flag(purpose: str, **settings: Any) -> Any:
@@ -45,22 +53,35 @@ class Reading(MrdReading):
     trajectory: Annotated[str | None, _part("each sample's (ky, kx).")] = None
     coil_maps: Annotated[str | None, _part("the coils' sensitivities.")] = None
     truth: Annotated[str | None, _part("the true signal, for the error.")] = None
+    support: Annotated[str | None, _part("the true support, as a mask or indices, for genie.")] = None
     operator: Annotated[Literal["dense", "select", "hadamard", "fourier"] | None, _flag("Arrays: its kind.")] = None
-    order: Annotated[str | None, _flag("Arrays: hadamard's natural, sequency or cake-cutting.")] = None
+    order: Annotated[str | None, _flag("Arrays: hadamard's natural, sequency, cake-cutting, or a NAME|FILE.")] = None
     patterns: Annotated[str | None, _flag("Arrays: hadamard's signed, split or binary.")] = None
     shape: Annotated[str | None, _flag("Arrays: the signal's, such as 64x64.")] = None
     time_axis: Annotated[Literal["first", "last"] | None, _flag("Arrays: where the frames are counted.")] = None
     axes: Annotated[str | None, _flag("Arrays: those of k-space, in order, such as line,readout,coil,slice,time.")] = (
         None
     )
-    first_index: Annotated[int | None, _flag("Arrays: what the rows count from.", min=0, max=1)] = None
+    first_index: Annotated[int | None, _flag("Arrays: what indices count from.", min=0, max=1)] = None
 
-    basis: Annotated[str, Option(help="Where the signal is sparse: identity, dct, haar, db4, ...")] = "identity"
+    basis: Annotated[
+        str, Option(help="Where the signal is sparse: identity, dct, haar, db4, ..., or the NAME|FILE of a matrix.")
+    ] = "identity"
+    transition: Annotated[str | None, _flag("F in x' = F x: a number or a matrix.", metavar="NUMBER|NAME|FILE")] = None
+    bounds: Annotated[
+        str | None, _flag("The signal's range. Either end may be empty.", metavar="LOW,HIGH|NAME|FILE")
+    ] = None
+
+    def source(self, part: str) -> str | None:
+        """The array or file that a flag names, unless its value stands for itself."""
+        value: str | None = getattr(self, part, None)
+        is_literal = value is None or (part in _LITERALS and re.fullmatch(_LITERALS[part], value, re.IGNORECASE))
+        return None if is_literal else value
 
     @property
     def other_files(self) -> list[Path]:
         """What the parts may name, besides arrays in the recording's own file."""
-        parts = [getattr(self, name) for name in _PARTS]
+        parts = [self.source(name) for name in (*_PARTS, *_LITERALS)]
         return [Path(part) for part in parts if part and (Path(part).is_file() or Path(f"{part}.cfl").is_file())]
 
     def refuse(self, path: Path, what: str, *unused: str) -> None:

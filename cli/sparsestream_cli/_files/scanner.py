@@ -132,8 +132,8 @@ async def _from_stream(path: Path) -> _Raw:
                 readouts.append(body)
             elif number == Id.HEADER:
                 headers.append(body)
-            elif number == Id.WAVEFORM:
-                skipped["waveform(s)"] += 1
+            elif number in (Id.WAVEFORM, Id.ARRAY):
+                skipped[f"{Id(number).name.lower()}(s)"] += 1
     if len(headers) != 1:
         raise bad_request("stream", "one header", len(headers), "Convert each measurement to a file of its own")
     return _Raw(headers[0], readouts, skipped)

@@ -1,5 +1,6 @@
 """Finds the parts of a recording among a file's arrays, by the names that people give them."""
 
+import math
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request, brief, flag_of
-from sparsestream_cli._files.containers import holds_arrays, is_bart, read_arrays
+from sparsestream_cli._files.containers import dense, holds_arrays, is_bart, read_arrays
 from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
 from sparsestream_cli._files.tables.table import read_numbers
@@ -22,6 +23,15 @@ _NAMES = {
     "mask": ("mask",),
     "coil_maps": ("coil_maps", "maps", "sens", "csm", "sensitivities", "smaps"),
     "truth": ("truth", "x", "x_true"),
+    "support": ("support",),
+    "order": ("order",),
+}
+_PRIORS = "basis", "transition", "bounds"
+_LITERALLY = {
+    "order": "natural, sequency, cake-cutting, ",
+    "basis": "identity, dct, a wavelet such as db4, ",
+    "transition": "a number, ",
+    "bounds": "LOW,HIGH, ",
 }
 
 
@@ -29,46 +39,58 @@ class Variables(NamedTuple):
     arrays: dict[str, Array]
     """By the keys of `_NAMES`. Only `measurements` is always there."""
     settings: dict[str, str]
-    """`operator`, `order`, `patterns` and `shape`: from their flags, or else from the file."""
+    """`operator`, `order`, `patterns`, `shape` and `time_axis`: from their flags, or else from the file."""
     is_kspace: bool
+    held: dict[str, Array]
+    """All that the file holds, by name."""
 
 
 def find_variables(path: Path, reading: Reading) -> Variables:
     everything = _read(path, reading)
-    numeric = {name: array for name, array in everything.items() if array.dtype.kind in "biufc" and array.size > 1}
+    free = {name: array for name, array in everything.items() if name not in map(reading.source, _PRIORS)}
+    numeric = {
+        name: array for name, array in free.items() if array.dtype.kind in "biufc" and math.prod(array.shape) > 1
+    }
+    numeric = {name: array for name, array in numeric.items() if _short(name) != "shape"}
     own = reading.measurements or _find(path, "measurements", numeric, None)
-    held = _around(own, everything) if own is not None and own in everything else everything
+    held = _around(own, free) if own is not None and own in free else free
     numeric = {name: array for name, array in numeric.items() if name in held}
-    short = {_short(name): array for name, array in reversed(held.items())}
     arrays = {}
     for role in _NAMES:
-        if (wanted := getattr(reading, role, None)) is not None:
-            arrays[role] = _chosen(role, wanted, everything, path, reading)
+        if reading.source(role) is not None:
+            arrays[role] = chosen(role, everything, path, reading)
         elif (found := own if role == "measurements" else _find(path, role, numeric, own)) is not None:
             arrays[role] = numeric[found]
     if "measurements" not in arrays:
         spare = [array for array in numeric.values() if not any(array is taken for taken in arrays.values())]
-        if len(spare) != 1:
-            got = {name: array.shape for name, array in held.items()}
+        if len(spare) != 1 or any(held[name].dtype == object and _short(name) == "y" for name in held):
+            got = {name: "an object" if array.dtype == object else array.shape for name, array in held.items()}
             raise bad_request(path, "an array of numbers named y", brief(got), "Name it with --measurements")
         arrays["measurements"] = spare[0]
-    if not (arrays.keys() & {"matrix", "rows"} or reading.operator or "operator" in short):
-        _refuse_unnamed_matrix(path, arrays, held)
-    unused = [
-        name for name, array in numeric.items() if array.size > 4 and not any(array is each for each in arrays.values())
-    ]
-    if unused and "" not in unused:
-        note(f"{path.name}: {brief(unused)} not used. A flag such as --coil-maps or --truth gives an array its part.")
+    # The attributes of another array say nothing of the measurements.
+    y = arrays["measurements"]
+    short = {_short(name): array for name, array in reversed(held.items()) if held.get(str(_group(name)), y) is y}
     settings = {}
-    for name in "operator", "order", "patterns", "shape":
+    for name in "operator", "order", "patterns", "shape", "time_axis":
         if (stated := getattr(reading, name)) is not None:
             settings[name] = stated
-        elif name in short and short[name].size <= 4 and (name == "shape" or short[name].dtype.kind in "US"):
-            settings[name] = "x".join(short[name].astype(int if name == "shape" else str).astype(str).flat)
+        elif name in short and 0 < short[name].size <= 4 and (name == "shape" or short[name].dtype.kind in "US"):
+            kind = int if short[name].dtype.kind in "iuf" else str
+            settings[name] = "x".join(short[name].astype(kind).astype(str).flat)
+    is_camera = settings.get("operator") == "hadamard" or "patterns" in settings
+    if reading.source("order") is None and (reading.order or not is_camera):
+        arrays.pop("order", None)
+    if not (arrays.keys() & {"matrix", "rows"} or reading.operator or "operator" in short):
+        _refuse_unnamed_matrix(path, arrays, held)
+    unused = [name for name, array in numeric.items() if array.size > 4] + [n for n in held if _short(n) in _PRIORS]
+    unused = [name for name in dict.fromkeys(unused) if not any(held[name] is each for each in arrays.values())]
+    if unused and "" not in unused:
+        note(f"{path.name}: {brief(unused)} not used. A flag such as --truth or --basis gives an array its part.")
     is_kspace = is_bart(path) or any(short.get(name) is arrays["measurements"] for name in _KSPACE)
+    arrays = {role: dense(array, path) for role, array in arrays.items()}
     if holds_arrays(path) or reading.measurements:  # a table's marks may be text, and its reader has seen to them
         arrays["measurements"] = _with_gaps(arrays["measurements"], reading.missing or [])
-    return Variables(arrays, settings, is_kspace)
+    return Variables(arrays, settings, is_kspace, everything)
 
 
 def _read(path: Path, reading: Reading) -> dict[str, Array]:
@@ -127,26 +149,31 @@ def _refuse_unnamed_matrix(path: Path, arrays: dict[str, Array], held: dict[str,
             unused
             and array.ndim == 2 >= y.ndim
             and array.shape != y.shape
-            and len(array) in y.shape
-            and 1 < len(array) < array.shape[1]
+            and array.shape[0] in y.shape
+            and 1 < array.shape[0] < array.shape[1]
         ):
             advice = f"Pass --matrix {name}, or --operator select if it is none"
             raise bad_request(path, "a matrix by a usual name", f"{name!r} of shape {array.shape}", advice)
 
 
-def _chosen(role: str, wanted: str, held: dict[str, Array], path: Path, reading: Reading) -> Array:
-    flag = flag_of(role)
+def chosen(role: str, held: dict[str, Array], path: Path, reading: Reading) -> Array:
+    """The array that this part's flag names: one of those held, or another file's."""
+    flag, wanted, names = flag_of(role), getattr(reading, role), _NAMES.get(role, (role,))
     if wanted in held:
         array = held[wanted]
     else:
         other = next((file for file in (Path(wanted), Path(f"{wanted}.cfl")) if file.is_file()), None)
         if other is None:
-            raise bad_request(flag, f"a file, or one of {brief(list(held))} in {path.name}", repr(wanted))
+            within = f", or one of {brief(list(held))} in {path.name}" if any(held) else ""
+            raise bad_request(flag, f"{_LITERALLY.get(role, '')}a file{within}", repr(wanted))
         # A matrix's first row may well look like a header of numbers, and any of its entries like a gap's mark.
         arrays = _read(other, reading if role == "measurements" else replace(reading, header=False, missing=None))
-        fitting = [array for name, array in arrays.items() if len(arrays) == 1 or name.lower() in _NAMES[role]]
+        arrays = {
+            name: array for name, array in arrays.items() if array.dtype != object and str(_group(name)) not in arrays
+        }
+        fitting = [array for name, array in arrays.items() if len(arrays) == 1 or name.lower() in names]
         if not fitting:
-            raise bad_request(other, f"one array, or one named {_NAMES[role][0]}", brief(list(arrays)))
+            raise bad_request(other, f"one array, or one named {names[0]}", brief(list(arrays)))
         array = fitting[0]
         if is_bart(other) and role != "trajectory":  # drop the axes that this part does not have
             array = np.squeeze(array, 1 if role == "truth" else 0) if 1 in array.shape[:2] else array

@@ -27,6 +27,8 @@ class Stream:
     """The number of frames, or None for an endless stream."""
     step_seconds: float | None = None
     """The usual wait, if the frames have times."""
+    stated: dict[str, Any] = field(default_factory=dict)
+    """The model's parameters that the user has given, which `auto` gets too."""
 
     @property
     def about(self) -> str:
@@ -39,7 +41,7 @@ class Stream:
         return bool(self.operator.get("coils", 1) > 1 and self.operator.get("coil_maps") is None)
 
     def options(self, algorithm: str) -> Any:
-        model = given(step_seconds=self.step_seconds) | ({} if algorithm == "auto" else self.model)
+        model = given(step_seconds=self.step_seconds) | ({} if algorithm == "auto" else self.model) | self.stated
         return {"algorithm": algorithm, "model": model}
 
 

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from functools import lru_cache
 
 _GAPS = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "-", "--", "–", "—", "?", "."}
+_GAPS |= {"unavailable", "unknown", "undefined", "offline", "no data", "nodata", "n/d", "<na>", "\\n"}
 _SHEET_ERROR = re.compile(r"#[\w/]+[!?]|#n/?[avd]|#+")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?))?"
@@ -76,6 +77,10 @@ def decimal_marks(cells: Collection[str]) -> set[str]:
         if any(values_of(cell[0]).keys() == {mark} for cell in telling):
             marks.add(mark)
     return marks
+
+
+def is_clock(cell: str) -> bool:
+    return bool(re.fullmatch(CLOCK, cell, re.IGNORECASE))
 
 
 def spelt(value: float, digits: int | None = None) -> str:

@@ -90,12 +90,14 @@ class Columns:
 
 
 def find_columns(grid: Grid, reading: Reading) -> Columns:
-    kinds = _kinds(grid.rows, reading)
+    top, body = _past_settings(grid.rows, reading)
+    kinds = _kinds(grid.rows[body:], reading)
     if Kind.NUMBER not in kinds:
         lines = sum(any(row.cells) for row in grid.rows)
         got = ["an empty file", "only a header", "no column of numbers (see --separator)"][min(lines, 2)]
         raise bad_request(grid.source, "rows of readings", got)
-    header, start = _header(grid.rows, kinds, reading.header)
+    header, start = _header(grid.rows[top:], kinds, reading.header)
+    start += top
     if skipped := [row for row in grid.rows[:start] if row is not header and any(row.cells)]:
         note(f"{grid.source}: skipped {len(skipped)} line(s) above the readings, from {brief(skipped[0].cells)}.")
     names = INTEL_COLUMNS if grid.separator == "intel" else header and header.cells
@@ -129,6 +131,30 @@ def _kinds(rows: list[Row], reading: Reading) -> list[Kind]:
             count.update(kind_of(row.cells[column]) for row in rows[_PREAMBLE:] if column < len(row.cells))
     held = Kind.NUMBER, Kind.TIME, Kind.TEXT
     return [max(held, key=count.__getitem__) if count.keys() - {Kind.GAP} else Kind.GAP for count in counts]
+
+
+def _past_settings(rows: list[Row], reading: Reading) -> tuple[int, int]:
+    """Where the table starts, and where its rows become regular. An instrument's settings above it hold numbers too."""
+    head = rows[:_SAMPLED]
+    kinds = _kinds(head[len(head) // 2 :], reading)
+    typed = {k: kind for k, kind in enumerate(kinds) if kind in (Kind.NUMBER, Kind.TIME)}
+
+    def fits(row: Row) -> bool:
+        found = {k: kind for k in typed if k < len(row.cells) and (kind := kind_of(row.cells[k])) is not Kind.GAP}
+        return bool(found) and found.items() <= typed.items() and not any(row.cells[len(kinds) :])
+
+    def is_names(row: Row) -> bool:
+        return len({cell for cell in row.cells if kind_of(cell) is Kind.TEXT}) >= max(len(typed), 2)
+
+    body = next((k for k in range(len(head) - 2) if all(map(fits, head[k : k + 3]))), 0)
+    top = max((k + 1 for k in range(body) if {Kind.NUMBER, Kind.TIME} & {*map(kind_of, head[k].cells)}), default=0)
+    if top and Kind.NUMBER in typed.values():
+        last, above = head[top - 1], [row.cells for row in head[:top]]
+        is_apart = head[top].line > last.line + 1 or not any(head[top].cells)
+        is_setting = is_apart if fits(last) else not (TIME_NAME.fullmatch(last.cells[0]) and len(last.cells) > 2)
+        if is_setting and any(is_names(row) and row.cells not in above for row in head[top:body]):
+            return top, body
+    return 0, body if Kind.NUMBER in typed.values() else 0
 
 
 def _header(rows: list[Row], kinds: list[Kind], stated: bool | None) -> tuple[Row | None, int]:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 from sparsestream._model.errors import bad_request
 from sparsestream_cli._files.options import Reading
 from sparsestream_cli._files.tables.cells import CLOCK, DATE, Kind, kind_of
-from sparsestream_cli._files.tables.text import read_text
+from sparsestream_cli._files.tables.text import decoded
 
 INTEL_COLUMNS = ["date", "time", "epoch", "moteid", "temperature", "humidity", "light", "voltage"]
 _INTEL_LINE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)? \d+ \d+( [-+.\de]*){0,4} *")
 _DELIMITERS = "\t", ";", "|", ","
 _BLANKS = re.compile(r'"([^"]*)"|(\S+)')
 _BLANKS_BUT_IN_TIMES = re.compile(rf'"([^"]*)"|({DATE} {CLOCK}(?!\S)|\S+)', re.IGNORECASE)
+_MARKUP = re.compile(r"(?m)^(?:```|#(?:group|datatype|default),).*$")  # Markdown's, and InfluxDB's above each series
 _SAMPLE = 1 << 17  # characters
 
 Splitter = str | re.Pattern[str]
@@ -39,8 +40,8 @@ class Grid(NamedTuple):
         return f"{self.source}, line {row.line}"
 
 
-def read_grid(path: Path, reading: Reading) -> Grid:
-    text, stated = _without_remarks(read_text(path, reading.encoding))
+def read_grid(data: bytes, path: Path, reading: Reading) -> Grid:
+    text, stated = _without_remarks(decoded(data, path, reading.encoding))
     sample = text if len(text) <= _SAMPLE else text[: max(text.rfind("\n", 0, _SAMPLE), _SAMPLE // 2)]
     separator = {"tab": "\t", "\\t": "\t", "space": " ", None: stated}.get(reading.separator, reading.separator)
     if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
@@ -66,7 +67,7 @@ def tidy(cell: str) -> str:
 def _without_remarks(text: str) -> tuple[str, str | None]:
     """Blanks out what is no part of the table, so that lines keep their numbers. Also gives Excel's `sep=`."""
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-    text = re.sub(r"(?m)^```.*$", "", text[stated.end() - 1 :] if stated else text)
+    text = _MARKUP.sub("", text[stated.end() - 1 :] if stated else text)
     opening = re.match(r"(?:#(?!N/A|\w*[!?/]).*\n)*", text)  # NumPy writes its header as a comment
     assert opening is not None
     body = re.sub(r"(?m)^# .*$", "", text[opening.end() :])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsestream._model.errors import bad_request, brief
+from sparsestream_cli._files.tables.calendar import calendar_of
 from sparsestream_cli._files.tables.cells import Kind, values_of
 from sparsestream_cli._files.tables.columns import TIME_NAME, Columns
 from sparsestream_cli._files.tables.counters import (
@@ -19,23 +20,21 @@ from sparsestream_cli._files.tables.counters import (
     keeps_time,
     values_in,
 )
-from sparsestream_cli._files.tables.times import is_clock
 
 _NODE_NAME = re.compile(
     r"(node|sensor|mote|device|station|channel|probe|location|site|variable)([ _-]?(id|name|no))?|id|name|.*_id",
     re.IGNORECASE,
 )
 _CALENDAR = re.compile("year|month|day|hour|minute", re.IGNORECASE)
-_DATE_NAME = re.compile("date|datum|fecha", re.IGNORECASE)
-_IN_A_DAY = re.compile("hours?|hr|minutes?|time", re.IGNORECASE)
+_PLAINLY_TIME = re.compile("_?time(stamp)?", re.IGNORECASE)
 _FLAG_NAME = re.compile(r"flags?|(?<![a-z])(qc|qa|qf|quality|status|valid|code)(?![a-z])", re.IGNORECASE)
 _MOST_CODES = 16
-_VALUE_NAME = re.compile(r"(value|reading|measurement|val)s?( ?[(\[].*)?", re.IGNORECASE)
+_VALUE_NAME = re.compile(r"_?(value|reading|measurement|val)s?( ?[(\[].*)?", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
     time: list[int]
-    """None, one, or a date and a clock."""
+    """None, one, or the parts of a date and time."""
     node: int | None
     """None for a wide table."""
     values: list[int]
@@ -50,7 +49,7 @@ def find_layout(table: Columns) -> Layout:
     else:
         values = [k for k in others if table.kinds[k] is Kind.NUMBER and not (time and _is_index(table, k))]
         values = [k for k in values if not _is_flag(table, k)] or values
-        if node is not None:
+        if node is not None or "_value" in (table.header or ()):  # InfluxDB numbers its series in another column
             values = _named(table, _VALUE_NAME, values) or values
     if not values or set(values) - set(others):
         got = "none besides its times and nodes"
@@ -67,20 +66,13 @@ def _time(table: Columns) -> list[int]:
     numeric = [k for k, kind in enumerate(table.kinds) if kind is Kind.NUMBER]
     if epochs := _named(table, re.compile("epoch", re.IGNORECASE), numeric):  # nodes share it, and not their clocks
         return epochs[:1]
+    if parts := calendar_of(table):
+        return list(parts.values())
     times = [k for k, kind in enumerate(table.kinds) if kind is Kind.TIME]
-    firsts = {k: next(filter(None, table.cells(k))) for k in times}
-    days = [k for k in times if ":" not in firsts[k]]
-    clocks = [k for k in times if is_clock(firsts[k])]
-    if days and clocks:
-        return [days[0], clocks[0]]
-    parts = [] if times else _named(table, _CALENDAR, numeric)
-    dates = [k for k in times[:1] if k in days] if times else _named(table, _DATE_NAME, numeric)[:1]
-    if dates and len(set(table.cells(dates[0]))) < 0.9 * len(table.rows):  # or the hours would pass for nodes
-        parts = dates + _named(table, _IN_A_DAY, numeric)
-    if len(parts) > 1:
-        advice = "Join them into one column, or name one with --time-column and the readings with --value-column"
-        raise bad_request(table.grid.source, "the time in one column", [table.name(k) for k in parts], advice)
-    return times[:1] or _numeric_time(table, numeric)
+    changing = [k for k in times if len({*table.cells(k)} - {""}) > 1]  # unlike a query's bounds, or a run's start
+    if times and (changing or not _named(table, TIME_NAME, numeric)):
+        return (_named(table, _PLAINLY_TIME, changing) or changing or times)[:1]
+    return _numeric_time(table, numeric) or times[:1]
 
 
 def _numeric_time(table: Columns, numeric: list[int]) -> list[int]:

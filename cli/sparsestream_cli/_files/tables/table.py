@@ -19,6 +19,7 @@ from sparsestream_cli._files.tables.columns import Columns, find_columns
 from sparsestream_cli._files.tables.grid import read_grid
 from sparsestream_cli._files.tables.layout import Layout, find_layout
 from sparsestream_cli._files.tables.sentinels import find_sentinels
+from sparsestream_cli._files.tables.text import read_bytes
 from sparsestream_cli._files.tables.times import Timeline, timeline
 from sparsestream_cli._files.tables.workbook import read_workbook
 
@@ -43,6 +44,7 @@ class Quantity(NamedTuple):
 
     def opened(self, estimates: Array) -> Array:
         """Before its first reading, a filter takes a node to be like the rest. If it is not, that reading stands in."""
+        estimates = estimates.real  # a complex basis leaves the readings real
         heard = np.logical_or.accumulate(~np.isnan(self.readings), axis=0)
         ranked, last = np.sort(self.readings, axis=0), np.maximum(np.sum(~np.isnan(self.readings), axis=0) - 1, 0)
         # The range leaves out a twentieth at each end, so that a few wild readings do not widen it.
@@ -89,16 +91,14 @@ def read_numbers(path: Path, reading: Reading) -> Array:
 
 
 def _read_columns(path: Path, reading: Reading) -> Columns:
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise bad_request(path, "xlsx or text", "an old or locked Excel file", "Save it as xlsx or CSV")
-    is_workbook = magic == b"PK\x03\x04"
-    return find_columns(read_workbook(path, reading.sheet) if is_workbook else read_grid(path, reading), reading)
+    data = read_bytes(path)
+    grid = read_workbook(data, path, reading.sheet) if data.startswith(b"PK\3\4") else read_grid(data, path, reading)
+    return find_columns(grid, reading)
 
 
 def read_readings(path: Path, reading: Reading) -> tuple[list[int], list[dict[str, Any]]]:
     """As a network takes them, in order of time, and the line of each. A wide table's quantity is called `value`."""
+    reading.refuse(path, "a network's readings", "support", "transition", "bounds")
     try:
         columns = _read_columns(path, reading)
     except OSError as error:

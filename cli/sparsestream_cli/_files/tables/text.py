@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from pathlib import Path
@@ -19,32 +20,51 @@ _MARKS = {  # UTF-32's first: one of them starts like UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NO_TEXT: dict[bytes | tuple[bytes, ...], str] = {
+    b"\xd0\xcf\x11\xe0": "an old or locked Excel file",
+    b"PAR1": "a Parquet file",
+    b"ARROW1": "an Arrow file",
+    b"TDSm": "a TDMS file",
+    b"SQLite format": "an SQLite database",
+    (
+        b"\x93NUMPY",
+        b"\x89HDF",
+        b"MATLAB 5",
+        b"MATLAB 7",
+        b"CDF\1",
+        b"CDF\2",
+    ): "arrays in a pipe, or with a wrong suffix",
+}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
 _STRAY = re.compile("[\udc80-\udcff]")  # how `surrogateescape` keeps a byte that is not UTF-8
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def decoded(data: bytes, path: Path, encoding: str | None) -> str:
     """With plain line ends, and no byte-order mark."""
-    data = _bytes(path)
     encoding = encoding or _marked(data)
+    kind = next((kind for start, kind in _NO_TEXT.items() if data.startswith(start)), None)
+    if kind or (not encoding and len(re.findall(b"[\x01-\x08\x0e-\x1a]", data[:4096])) > 8):
+        expected = "a table as text or xlsx, or a file of arrays (npy, npz, mat, h5, nc, cfl)"
+        raise bad_request(path, expected, kind or "another kind of file", "Save it as one of those")
     try:
         text = data.decode(encoding) if encoding else _guessed(data, path)
     except LookupError:
         raise bad_request("--encoding", "a name such as utf-8 or cp1252", repr(encoding)) from None
     except UnicodeError as error:
         raise bad_request(path, f"text in {encoding}", f"other bytes ({error})", "Name its --encoding") from None
-    if len(re.findall("[\x01-\x08\x0e-\x1a]", text[:4096])) > 8:
-        raise bad_request(path, "a table as text or xlsx, or arrays (npy, npz, mat, h5, cfl)", "another kind of file")
     return text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
+    """Unzipped. The file is opened once, as it may be a pipe."""
     check_size(path, path.stat().st_size, MOST_BYTES, "bytes")
-    try:
-        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-            data = bytes(file.read(MOST_BYTES + 1))
-    except (EOFError, zlib.error) as error:
-        raise bad_request(path, "a whole gzip file", f"a damaged one ({error})") from None
+    with path.open("rb") as file:
+        data = file.read(MOST_BYTES + 1)
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
+        except (EOFError, zlib.error) as error:
+            raise bad_request(path, "a whole gzip file", f"a damaged one ({error})") from None
     check_size(path, len(data), MOST_BYTES, "bytes")
     return data
 

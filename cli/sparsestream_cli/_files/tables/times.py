@@ -10,13 +10,15 @@ import numpy as np
 from dateutil import parser
 
 from sparsestream._model.arrays import Array
-from sparsestream_cli._files.tables.cells import CLOCK, ZONES, Kind, kind_of, spelt
+from sparsestream_cli._files.tables.calendar import calendar_of, days_of, seconds_into_day
+from sparsestream_cli._files.tables.cells import ZONES, Kind, is_clock, kind_of, spelt
 from sparsestream_cli._files.tables.columns import Columns
 
 _DAY = 86_400.0
 _EITHER_WAY = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{2,4}")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?")
+_DAYS_END = re.compile(r"(?<![\d:+-])24(?=:00(?!:0*[1-9]))")
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -34,25 +36,28 @@ class Timeline(NamedTuple):
 def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
     """With `shared`, rows of one time are one frame. Also respells the rows' times in the one usual way.
 
-    `columns` is none, one, or a date and a clock.
+    `columns` is none, one, or the parts of a date and time.
     """
     if not columns:
         return Timeline(np.arange(len(table.rows)), np.arange(len(table.rows)))
     step = table.reading.step
     first = columns[0]
-    if all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(first)):
+    parts = calendar_of(table) if len(columns) > 1 else {}
+    if not parts and all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(first)):
         dates = {cell: _unpacked(table, first, cell) for cell in set(table.cells(first))}
         return _framed(_seconds(table.cells(first), dates), step, shared)
-    if table.kinds[first] is Kind.NUMBER:
+    if not parts and table.kinds[first] is Kind.NUMBER:
         times = table.numbers([first])[:, 0]
         for row, time in zip(table.rows, times.tolist(), strict=True):
             if np.isnan(time):
                 raise table.refuse(first, row.cells[first], "a time")
             row.cells[first] = row.cells[first] if row.cells[first].isdecimal() else spelt(time)
         return _framed(times, step, shared)
-    texts = [" ".join(row.cells[column] for column in columns) for row in table.rows]
+    texts = days_of(table, parts) if parts else table.cells(first)
+    if "clock" in parts:
+        texts = [f"{day} {clock}" for day, clock in zip(texts, table.cells(parts["clock"]), strict=True)]
     readings = [_dates(table, first, texts, day_first) for day_first in _day_first(table, texts)]
-    timelines = [_framed(_seconds(texts, dates), step, shared) for dates in readings]
+    timelines = [_framed(_seconds(texts, dates) + seconds_into_day(table, parts), step, shared) for dates in readings]
     if len(readings) == 1:
         _respell(table, columns, texts, readings[0])
     elif not all(map(np.array_equal, *(each[:2] for each in timelines))):
@@ -110,6 +115,8 @@ def _dates(table: Columns, column: int, texts: list[str], day_first: bool) -> di
 def _date(text: str, day_first: bool) -> datetime:
     if kind_of(text) is not Kind.TIME:
         raise ValueError(text)
+    if _DAYS_END.search(text):
+        return _date(_DAYS_END.sub("00", text), day_first) + timedelta(days=1)
     local, _, zone = text.rpartition(" ")
     if (hours := ZONES.get(zone.upper())) is not None:
         return _date(local, day_first).replace(tzinfo=timezone(timedelta(hours=hours)))
@@ -130,17 +137,14 @@ def _seconds(texts: list[str], dates: dict[str, datetime]) -> Array:
     return np.asarray(np.unwrap(seconds, period=_DAY)) if is_clock(texts[0]) else seconds
 
 
-def is_clock(cell: str) -> bool:
-    return bool(re.fullmatch(CLOCK, cell, re.IGNORECASE))
-
-
 def _respell(table: Columns, columns: list[int], texts: list[str], dates: dict[str, datetime]) -> None:
     """As ISO 8601, unless they are already."""
     if is_clock(texts[0]):
         return
-    only_days = len(columns) == 2 or not any(
+    only_days = len(columns) > 1 or not any(
         ":" in text or date.hour or date.minute or date.second for text, date in dates.items()
     )
     for row, text in zip(table.rows, texts, strict=True):
         if not _ISO.match(text):
-            row.cells[columns[0]] = str(dates[text].date() if only_days else dates[text])
+            is_days_end = only_days and bool(_DAYS_END.search(text))  # its clock's column still says 24:00
+            row.cells[columns[0]] = str(dates[text].date() - timedelta(is_days_end) if only_days else dates[text])

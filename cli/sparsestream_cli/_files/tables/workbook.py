@@ -1,6 +1,7 @@
 """From an xlsx workbook to rows of cells."""
 
 import datetime
+import io
 import warnings
 import zipfile
 from pathlib import Path
@@ -17,10 +18,10 @@ from sparsestream_cli._files.tables.text import MOST_BYTES
 _MOST_CELLS = 20_000_000
 
 
-def read_workbook(path: Path, sheet: str | None) -> Grid:
+def read_workbook(data: bytes, path: Path, sheet: str | None) -> Grid:
     """The sheet that is named, or the only one with numbers in it. A formula gives its saved result."""
     try:
-        grids = _sheets(path)
+        grids = _sheets(io.BytesIO(data), path)
     except SparseStreamError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl in many ways
@@ -37,12 +38,12 @@ def read_workbook(path: Path, sheet: str | None) -> Grid:
     return grids[tables[0]]
 
 
-def _sheets(path: Path) -> dict[str, Grid]:
-    with zipfile.ZipFile(path) as archive:
+def _sheets(file: io.BytesIO, path: Path) -> dict[str, Grid]:
+    with zipfile.ZipFile(file) as archive:
         check_size(f"{path}, unzipped,", sum(part.file_size for part in archive.infolist()), MOST_BYTES, "bytes")
     grids = {}
     count = 0
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # of styles, which are not read
+    with warnings.catch_warnings(action="ignore"):  # of styles, which are not read
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
             grids[sheet.title] = grid = Grid(f"{path.name}, sheet {sheet.title!r}", [])

@@ -1,6 +1,7 @@
 """MRD's streaming messages. The `ismrmrd` package's own reader blocks and trusts lengths, so each is checked here."""
 
 import ctypes
+import math
 import struct
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
@@ -16,8 +17,9 @@ with needs_extra("mri", "MRD"):
     import ismrmrd as ismrmrd
 
 _MOST_TEXT = 4 * MIB  # bytes in one message of text
-_MOST_SAMPLES = 32 * MIB  # bytes in one acquisition or waveform
+_MOST_SAMPLES = 32 * MIB  # bytes in one acquisition, waveform or array
 _NAME_SIZE = 1024
+_MOST_AXES = 32
 
 
 class Id(IntEnum):
@@ -29,6 +31,7 @@ class Id(IntEnum):
     ACQUISITION = 1008
     IMAGE = 1022
     WAVEFORM = 1026
+    ARRAY = 1030
 
 
 class Readout(NamedTuple):
@@ -93,6 +96,12 @@ async def read_body(number: int, read: Callable[[int], Awaitable[bytes]]) -> byt
         case Id.WAVEFORM:
             head = await _structure(ismrmrd.WaveformHeader, read)
             return await read(_checked(number, 4 * head.number_of_samples * head.channels, _MOST_SAMPLES))
+        case Id.ARRAY:
+            kind, _, axes = struct.unpack("<3H", await read(6))
+            if (dtype := ismrmrd.image.dtype_mapping.get(kind)) is None or axes > _MOST_AXES:
+                raise bad_request("array", f"a known type and up to {_MOST_AXES} axes", f"type {kind} and {axes} axes")
+            sides = struct.unpack(f"<{axes}Q", await read(8 * axes))
+            return await read(_checked(number, dtype.itemsize * math.prod(sides), _MOST_SAMPLES))
         case Id.CLOSE:
             return b""
         case Id.IMAGE:
