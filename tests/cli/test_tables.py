@@ -250,6 +250,9 @@ SPREAD = {
     "year,doy,hhmm": "{0:%Y,%j,%H%M}",
     "date,hour": "{0:%Y-%m-%d,%H}",
     "Date,Hour": "{0:%Y%m%d,%H}",
+    "YYYYMMDD,HH": "{1:%Y%m%d},{2}",
+    "Year,Month,Day,h,m,s": "{0:%Y,%b,%d,%H,%M,%S}",
+    "Date,Time": "{0:%d/%m/%Y,%H.%M.%S}",
     "date,clock": "{0:%Y%m%d,%H:%M}",
     "Date,Hour Ending": "{1:%d/%m/%Y},{2}",
     "day,clock": "{1:%d.%m.%Y},{2}:00",
@@ -267,6 +270,16 @@ def test_a_time_is_the_same_however_it_is_spread_or_spelt(read, written, names):
     for each in table, read(written(table)):
         assert each.timeline.times.tolist() == [time.replace(tzinfo=datetime.UTC).timestamp() for time in times[::-1]]
         assert each.quantities[0].readings.tolist() == [[3.5], [2.5], [1.5], [0.5]]
+
+
+def test_a_time_too_coarse_for_its_rows_is_pointed_out(read, caplog):
+    read("date,shift,a\n" + "".join(f"2024-01-0{1 + k // 3},{k}.25,1.5\n" for k in range(6)))
+    assert "most rows share their time" in caplog.text
+
+
+def test_names_that_barely_differ_are_pointed_out(read, caplog):
+    assert read(LONG.replace("3,a", "3,A")).quantities[0].labels == ["A", "a", "b"]
+    assert "['A', 'a'] are taken as different nodes" in caplog.text
 
 
 def test_rain_and_a_days_lowest_are_no_parts_of_the_time(read):

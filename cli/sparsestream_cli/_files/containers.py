@@ -196,7 +196,7 @@ def _hdf5(path: Path) -> dict[str, Array]:
         check_total(path, (node.nbytes for node in datasets.values()))
         arrays = settings(file.attrs, (), ())
         for name, node in nodes.items():
-            if "MATLAB_object_decode" in node.attrs or getattr(node, "dtype", None) is h5py.ref_dtype:
+            if "MATLAB_object_decode" in node.attrs or node.attrs.get("MATLAB_class") in (b"cell", "cell"):
                 arrays[name] = _UNREAD
             elif "MATLAB_sparse" in node.attrs:
                 arrays[name] = _matlab_sparse(node)

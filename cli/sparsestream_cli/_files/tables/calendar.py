@@ -4,6 +4,7 @@ import re
 from datetime import date, timedelta
 
 import numpy as np
+from dateutil import parser
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request, brief
@@ -12,16 +13,19 @@ from sparsestream_cli._files.tables.columns import Columns
 from sparsestream_cli._files.tables.counters import is_whole, values_in
 
 _NAMES = {
-    "date": "date|datum|fecha",
+    "date": "date|datum|fecha|yyyymmdd",
     "year": "year|yr|yy|yyyy|jahr|año|année",
     "month": "month|mon?|mm|monat|mes|mois",
     "day": "day|d[dy]|tag|d[ií]a|jour|doy|[jy]day|day.?of.?year|julian.?day",
-    "hour": "hour|h[hr]|hhmm|hrmn|hour.?ending|stunde|hora|heure",
-    "minute": "minute|min|m[imn]",
-    "second": "second|sec|ss",
+    "hour": "hour|h[hr]?|hhmm|hrmn|hour.?ending|stunde|hora|heure",
+    "minute": "minute|min|m[imn]?",
+    "second": "second|sec|ss?",
     "unclear": "time|hours|minutes?",
 }
-_ALSO_READINGS = "mm", "min"  # of rain, and of a day's temperatures
+_ALSO_READINGS = "mm", "min", "h", "m", "s"
+_MOST = {"month": 12, "hour": 24, "minute": 60, "second": 61}
+_MONTHS = parser.parserinfo()
+_DOTTED_CLOCK = re.compile(r"[0-2]?\d\.[0-5]\d\.[0-5]\d")
 
 
 def calendar_of(table: Columns) -> dict[str, int]:
@@ -29,6 +33,7 @@ def calendar_of(table: Columns) -> dict[str, int]:
     firsts = {k: next(filter(None, table.cells(k))) for k, kind in enumerate(table.kinds) if kind is Kind.TIME}
     days = [k for k, cell in firsts.items() if ":" not in cell] or _named(table, "date")
     clocks = [k for k, cell in firsts.items() if is_clock(cell)]
+    clocks += [k for k in days[1:] if all(map(_DOTTED_CLOCK.fullmatch, filter(None, table.cells(k))))]
     if days and clocks and (days[0] in firsts or len(table.cells(days[0])[0]) == len("20240131")):
         return {"date": days[0], "clock": clocks[0]}
     if min(firsts, default=None) not in (None, *days, *clocks):
@@ -42,7 +47,7 @@ def calendar_of(table: Columns) -> dict[str, int]:
         parts = parts | {"clock": clocks[0]} if clocks else _chain(table, parts, "hour", "minute", "second")
     if not (clocks or "hour" in parts):
         units = ("hour", "unclear") if days or len(parts) > 1 else ("year", "month", "day", "hour", "minute")
-        loose = {k for unit in units for k in _named(table, unit)} - {*parts.values()}
+        loose = {k for unit in units for k in _named(table, unit) if len(table.name(k)) > 1} - {*parts.values()}
         if (loose and len(found := loose | {*parts.values()}) > 1) or (found := _unnamed_date(table)):
             advice = "Name them year, month, day, hour and minute, or pass --time-column and --value-column"
             names = [table.name(k) for k in sorted(found)]
@@ -52,8 +57,17 @@ def calendar_of(table: Columns) -> dict[str, int]:
     return parts if len(parts) > 1 else {}
 
 
-def days_of(table: Columns, parts: dict[str, int]) -> list[str]:
-    """Each row's date as text. With no month, the day is that of the year."""
+def texts_of(table: Columns, parts: dict[str, int]) -> list[str]:
+    """Each row's date, with its clock if it has one."""
+    days = _days(table, parts)
+    if "clock" not in parts:
+        return days
+    clocks = (cell if ":" in cell else cell.replace(".", ":") for cell in table.cells(parts["clock"]))
+    return [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]
+
+
+def _days(table: Columns, parts: dict[str, int]) -> list[str]:
+    """With no month, the day is that of the year."""
     columns = [parts[unit] for unit in ("date", "year", "month", "day") if unit in parts]
     if table.kinds[columns[0]] is Kind.TIME:
         return table.cells(columns[0])
@@ -69,9 +83,9 @@ def days_of(table: Columns, parts: dict[str, int]) -> list[str]:
 
 def seconds_into_day(table: Columns, parts: dict[str, int]) -> Array:
     seconds = np.zeros(len(table.rows))
-    for unit, length, most in ("hour", 3600, 24), ("minute", 60, 60), ("second", 1, 61):
+    for unit, length in ("hour", 3600), ("minute", 60), ("second", 1):
         if unit in parts:
-            values = table.numbers([parts[unit]])[:, 0]
+            values, most = table.numbers([parts[unit]])[:, 0], _MOST[unit]
             if unit == "hour" and "minute" not in parts and values.max() >= 100:  # loggers write 13:30 as 1330
                 values = np.where(values % 100 < 60, values // 100 + values % 100 / 60, np.nan)
             if len(wrong := np.flatnonzero(~((values >= 0) & (values <= most)))):
@@ -81,7 +95,7 @@ def seconds_into_day(table: Columns, parts: dict[str, int]) -> Array:
 
 
 def _day(cells: tuple[str, ...], has_month: bool) -> date:
-    numbers = [int(re.sub(r"[.,]0*$", "", cell)) for cell in cells]
+    numbers = [_MONTHS.month(cell) or int(re.sub(r"[.,]0*$", "", cell)) for cell in cells]
     if len(numbers) == 1:
         return date.fromisoformat(str(numbers[0]))
     year = numbers[0] + (0 if numbers[0] > 99 else 1900 if numbers[0] > 68 else 2000)  # as POSIX has it
@@ -93,10 +107,10 @@ def _day(cells: tuple[str, ...], has_month: bool) -> date:
 
 
 def _named(table: Columns, unit: str) -> list[int]:
-    name = re.compile(rf"#?(?:{_NAMES[unit]})(?:[ _]?utc| ?[(\[].*)?", re.IGNORECASE)
-    found = [k for k, kind in enumerate(table.kinds) if kind is Kind.NUMBER and name.fullmatch(table.name(k))]
-    most = 12 if unit == "month" else 59
-    return [k for k in found if table.name(k).lower() not in _ALSO_READINGS or _is_within(table, k, 0, most)]
+    name = re.compile(rf"#?(?:utc_|local_)?(?:{_NAMES[unit]})(?:[ _]?utc| ?[(\[].*)?", re.IGNORECASE)
+    kinds = (Kind.NUMBER, Kind.TEXT) if unit == "month" else (Kind.NUMBER,)
+    found = [k for k, kind in enumerate(table.kinds) if kind in kinds and name.fullmatch(table.name(k))]
+    return [k for k in found if table.name(k).lower() not in _ALSO_READINGS or _is_within(table, k, 0, _MOST[unit])]
 
 
 def _chain(table: Columns, parts: dict[str, int], *units: str) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -186,6 +187,8 @@ def _wide(table: Columns, layout: Layout) -> Table:
     check_size(table.grid.source, len(table.rows) * len(layout.values), _MOST_ENTRIES, "frames times nodes")
     given, line = _readings(table, layout), timeline(table, layout.time, shared=False)
     frames = line.frames
+    if line.times is not None and table.reading.step is None and len(set(line.times.tolist())) < len(frames) / 2:
+        note(f"{table.grid.source}: most rows share their time with others. Is the rest of it in another column?")
     rows, nodes = (index.ravel() for index in np.indices(given.shape))
     cells = np.c_[rows, np.array(layout.values)[nodes], frames[rows], nodes]
     quantity = Quantity("", given[np.argsort(frames)], cells, given.ravel(), list(map(table.name, layout.values)))
@@ -195,6 +198,10 @@ def _wide(table: Columns, layout: Layout) -> Table:
 def _long(table: Columns, layout: Layout, node_column: int) -> Table:
     table = _without_strays(table, node_column)
     labels = sorted(set(table.cells(node_column)), key=lambda label: (len(label), label))
+    plain = {label: unicodedata.normalize("NFKC", label).casefold().rstrip(".") for label in labels}
+    spellings = Counter(plain.values())
+    if alike := [label for label in labels if spellings[plain[label]] > 1]:
+        note(f"{table.grid.source}: {brief(alike)} are taken as different nodes. If they are not, spell them alike.")
     index = {label: node for node, label in enumerate(labels)}
     nodes = np.array([index[label] for label in table.cells(node_column)])
     given, line = _readings(table, layout), timeline(table, layout.time, shared=True)

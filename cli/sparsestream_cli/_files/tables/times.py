@@ -10,7 +10,7 @@ import numpy as np
 from dateutil import parser
 
 from sparsestream._model.arrays import Array
-from sparsestream_cli._files.tables.calendar import calendar_of, days_of, seconds_into_day
+from sparsestream_cli._files.tables.calendar import calendar_of, seconds_into_day, texts_of
 from sparsestream_cli._files.tables.cells import ZONES, Kind, is_clock, kind_of, spelt
 from sparsestream_cli._files.tables.columns import Columns
 
@@ -53,9 +53,7 @@ def timeline(table: Columns, columns: list[int], shared: bool) -> Timeline:
                 raise table.refuse(first, row.cells[first], "a time")
             row.cells[first] = row.cells[first] if row.cells[first].isdecimal() else spelt(time)
         return _framed(times, step, shared)
-    texts = days_of(table, parts) if parts else table.cells(first)
-    if "clock" in parts:
-        texts = [f"{day} {clock}" for day, clock in zip(texts, table.cells(parts["clock"]), strict=True)]
+    texts = texts_of(table, parts) if parts else table.cells(first)
     readings = [_dates(table, first, texts, day_first) for day_first in _day_first(table, texts)]
     timelines = [_framed(_seconds(texts, dates) + seconds_into_day(table, parts), step, shared) for dates in readings]
     if len(readings) == 1:
