@@ -226,7 +226,7 @@ def test_pictures_come_out_as_a_video_or_a_folder(replay, scan, tmp_path):
     for output in "x.mp4", "x.gif", "frames", "frames":
         replay("scan.mat", output=output)
     with av.open("x.mp4") as video:
-        last = [frame.to_ndarray(format="gray") for frame in video.decode(video=0)][2][:25]
+        last = [frame.to_ndarray(format="gray") for frame in video.decode(video=0)][2][8::16, 8::16]
     with Image.open("frames/frame-00002.png") as picture, Image.open("x.gif") as animation:
         assert animation.n_frames == 3
         for shown in last, np.asarray(picture):

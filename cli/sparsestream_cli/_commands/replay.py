@@ -11,7 +11,7 @@ from sparsestream_cli._commands import terminal
 from sparsestream_cli._commands.options import Model, Name, NetworkStep, OwnServer, key_values, spread
 from sparsestream_cli._files.options import Reading
 
-_FORMS = "csv; npy, npz, mat, h5 or cfl; for pictures also mp4, mkv, mov, avi, gif, or a folder for PNGs"
+_FORMS = "csv, npy, npz, mat, h5, mrd, cfl; for pictures also tif, nii, nii.gz, dcm, mp4, mkv, mov, avi, gif, a folder"
 _BATCH = 2000  # readings in a request
 _NAMED = 10  # refusals
 
@@ -70,8 +70,10 @@ def replay(
                     about = terminal.printable(f"{stream.name}: {stream.about}, by {made.algorithm}")
                     frames = progress.track(stream.frames(), stream.length, description=about)
                     results.append(estimates_of(made, frames, list(paths), tally))
+        settings = {"algorithm": made.algorithm, "params": options["params"], "model": options["model"]}
+        run = settings | {"warnings": tally.lines()}
         for array, draft in drafts.items():
-            write_output(draft, array, [result[array] for result in results], recording, fps)
+            write_output(draft, array, [result[array] for result in results], recording, fps, run)
     echo(terminal.printable(f"Wrote {' and '.join(map(str, paths.values()))}"))
     for line in tally.lines():
         echo(terminal.printable(line), err=True)

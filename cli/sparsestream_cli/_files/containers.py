@@ -42,17 +42,22 @@ def read_arrays(path: Path) -> dict[str, Array]:
         raise bad_request(path, f"a whole {suffix} file of numbers", cause) from None
 
 
-def write_arrays(path: Path, name: str, array: Array) -> None:
-    """Time is the first axis. A cfl gets BART's own."""
+def write_arrays(path: Path, name: str, array: Array, about: str) -> None:
+    """Time is the first axis. A cfl gets BART's own. `about` goes where no reader takes it for a second array."""
     match path.suffix.lower():
-        case ".npy" | ".npz" as suffix:
+        case ".npy":
             with path.open("wb") as file:
-                np.save(file, array) if suffix == ".npy" else np.savez(file, allow_pickle=False, **{name: array})
+                np.save(file, array)
+        case ".npz":
+            with zipfile.ZipFile(path, "w") as archive, archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                archive.comment = about.encode()
+                np.save(member, array)
         case ".mat":
-            io.savemat(path, {name: array}, appendmat=False)
+            io.savemat(path, {name: array, "sparsestream": np.array([about], object)}, appendmat=False)
         case ".h5" | ".hdf5" | ".mrd":
             with h5py.File(path, "w") as hdf5:
                 hdf5[name] = array
+                hdf5.attrs["sparsestream"] = about
         case _:
             sides = [*array.shape[:0:-1], *[1] * _BART_AXES][:_BART_AXES]
             sides[_BART_TIME] = len(array)

@@ -1,99 +1,113 @@
 """Writes estimates in the form that a path's suffix asks for."""
 
 import re
-from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_request, needs_extra
+from sparsestream_cli._files import movies, volumes
 from sparsestream_cli._files.containers import SUFFIXES, write_arrays
+from sparsestream_cli._files.dicom import write_dicom
+from sparsestream_cli._files.provenance import Scale, described
 from sparsestream_cli._files.recording import Recording
 
-_MRD = ".h5", ".hdf5", ".mrd"
+_HDF5 = ".h5", ".hdf5", ".mrd"
 _VIDEOS = ".mp4", ".mkv", ".mov", ".avi"
+_TIFF = ".tif", ".tiff"
+_NIFTI = ".nii", ".nii.gz"
+_PICTURES = *_TIFF, *_NIFTI, ".dcm", *_VIDEOS, ".gif", ""
+_NEEDS = [
+    (_VIDEOS, "a video", "av", "video"),
+    (_TIFF, "TIFF", "tifffile", "images"),
+    (_NIFTI, "NIfTI", "nibabel", "images"),
+    ((".dcm",), "DICOM", "pydicom", "images"),
+    ((".mrd",), "MRD", "ismrmrd", "mri"),
+]
+_LONGEST_SIDE = 65535  # of an image in MRD or DICOM
 _OUR_PICTURE = re.compile(r"frame-\d+\.png")
 
 
 def check_output(path: Path, recording: Recording) -> None:
     """Refuse at the start what could not be written at the end."""
-    suffix = _suffix(path)
-    is_picture = len(recording.streams[0].signal["shape"]) == 2
-    forms = [".csv", *(suffix for suffix in SUFFIXES if suffix != ".hdr")] + [*_VIDEOS, ".gif", ""] * is_picture
+    suffix, signal = _suffix(path), recording.streams[0].signal
+    is_picture = len(signal["shape"]) == 2
+    forms = [".csv", *(suffix for suffix in SUFFIXES if suffix != ".hdr"), *_PICTURES * is_picture]
     if suffix not in forms:
         expected = f"a name that ends in {', '.join(filter(None, forms))}" + ", or a folder" * is_picture
         raise bad_request(path, expected, repr(suffix) if suffix else "a folder")
-    if suffix in _VIDEOS:
-        with needs_extra("video", "writing a video"):
-            import av  # noqa: F401
+    for suffixes, form, module, extra in _NEEDS:
+        if suffix in suffixes:
+            with needs_extra(extra, f"writing {form}"):
+                import_module(module)
+    if suffix == ".dcm" and signal.get("channels") not in (None, 1, 3):
+        raise bad_request(path, "1 or 3 channels for DICOM", signal["channels"], "TIFF and NIfTI take any number")
+    if suffix in (".mrd", ".dcm") and max(signal["shape"]) > _LONGEST_SIDE:
+        raise bad_request(path, f"sides of at most {_LONGEST_SIDE:,} for {suffix}", signal["shape"])
     if not suffix and path.exists() and (path.is_file() or not all(map(_is_ours, path.iterdir()))):
         raise bad_request(path, "a new or empty folder", "something that is in the way")
 
 
-def write_output(path: Path, name: str, estimates: list[Array], recording: Recording, fps: float) -> None:
-    """`name` is x or std. `estimates` has an array for each stream, with time first."""
-    if recording.table is not None and name == "x":
-        estimates = [each.opened(x) for each, x in zip(recording.table.quantities, estimates, strict=True)]
+def write_output(
+    path: Path, name: str, estimates: list[Array], recording: Recording, fps: float, run: dict[str, Any]
+) -> None:
+    """`name` is x or std. `estimates` has an array for each stream, with time first. `run` says how they were made."""
+    suffix, table, scan = _suffix(path), recording.table, recording.scan
+    has_channels = bool(recording.streams[0].signal.get("channels"))
+    run = run | {"array": name}
+    if table is not None:
+        if name == "x":
+            estimates = [each.opened(x) for each, x in zip(table.quantities, estimates, strict=True)]
+        if suffix == ".csv":
+            return table.write(path, estimates, keep_readings=name == "x")
+        estimates = estimates[:1]
+    if scan is not None:
+        if suffix in _HDF5:
+            return scan.write(path, estimates, described(run, Scale("magnitude")))
+        estimates = scan.pictures(estimates)
+    count = max(map(len, estimates))  # a slice that ends early is filled out with zeros
+    frames = np.stack([np.pad(x, [(0, count - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in estimates], axis=1)
+    if suffix not in _PICTURES:
+        return _write_numbers(path, name, frames, has_channels, run)
+    pictures = frames if has_channels else frames[..., None]
+    placing = None if scan is None else scan.placing()
+    if suffix in _TIFF:
+        return volumes.write_tiff(path, pictures, placing, run)
+    if suffix in _NIFTI:
+        return volumes.write_nifti(path, pictures, placing, run)
+    if suffix == ".dcm":
+        return write_dicom(path, pictures, placing, run)
+    if suffix in _VIDEOS:
+        return movies.write_video(path, pictures, fps, run)
+    return movies.write_gif(path, pictures, fps, run) if suffix else movies.write_pngs(path, pictures, run)
+
+
+def _write_numbers(path: Path, name: str, frames: Array, has_channels: bool, run: dict[str, Any]) -> None:
+    """`frames` is (time, slices, ...). One slice needs no axis, and CSV and cfl have theirs side by side."""
     suffix = _suffix(path)
-    frames = estimates[0]
-    if recording.scan is not None:
-        if suffix in _MRD:
-            recording.scan.write(path, estimates)
-            return
-        estimates = recording.scan.pictures(estimates)
-    if recording.table is None and (recording.scan or len(estimates) > 1):
-        frames = _of_slices(estimates, side_by_side=suffix not in SUFFIXES or suffix == ".cfl")
-    if suffix == ".csv" and recording.table is not None:
-        recording.table.write(path, estimates, keep_readings=name == "x")
-    elif suffix == ".csv":
-        np.savetxt(path, frames.reshape(len(frames), -1), "%.15g", ",")
-    elif suffix in SUFFIXES:
-        write_arrays(path, name, frames)
-    elif suffix in _VIDEOS:
-        _write_video(path, _greys(frames), fps)
-    elif suffix == ".gif":
-        first, *rest = map(Image.fromarray, _greys(frames))
-        first.save(path, save_all=True, append_images=rest, duration=1000 / fps, loop=0)
+    about = described(run, Scale("magnitude" if suffix == ".mrd" and np.iscomplexobj(frames) else "value"))
+    if frames.shape[1] == 1:
+        array = frames[:, 0]
     else:
-        path.mkdir()
-        for t, grey in enumerate(_greys(frames)):
-            Image.fromarray(grey).save(path / f"frame-{t:05}.png")
+        array = np.concatenate(frames.swapaxes(0, 1), axis=2) if suffix in (".csv", ".cfl") else frames
+    if suffix == ".csv":
+        np.savetxt(path, array.reshape(len(array), -1), "%.15g", ",")
+    elif suffix == ".cfl" and has_channels:  # along BART's axis of coils
+        write_arrays(path, name, np.moveaxis(array, -1, 1)[:, :, None], about)
+    else:
+        write_arrays(path, name, array, about)
+    if suffix == ".mrd":
+        from sparsestream_cli._files.scanner import append_images  # it needs an extra
 
-
-def _of_slices(slices: list[Array], side_by_side: bool) -> Array:
-    """A slice that ends early is filled out with zeros."""
-    count = max(map(len, slices))
-    slices = [np.pad(each, [(0, count - len(each)), (0, 0), (0, 0)]) for each in slices]
-    return np.concatenate(slices, axis=2) if side_by_side or len(slices) == 1 else np.stack(slices, axis=1)
+        append_images(path, frames if has_channels else frames[..., None])
 
 
 def _suffix(path: Path) -> str:
-    return "" if path.is_dir() else path.suffix.lower()
+    return "" if path.is_dir() else ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
 def _is_ours(file: Path) -> bool:
     return file.is_file() and bool(_OUR_PICTURE.fullmatch(file.name))
-
-
-def _greys(frames: Array) -> Array:
-    """On one scale for all frames, which a few bright pixels do not set."""
-    values = np.nan_to_num(np.abs(frames) if np.iscomplexobj(frames) else frames)
-    black, white = np.quantile(values, [0.002, 0.998])
-    black = min(black, 0) if black < 0.5 * white else black
-    return np.asarray(np.clip((values - black) * (255 / (white - black or 1)), 0, 255).round(), np.uint8)
-
-
-def _write_video(path: Path, greys: Array, fps: float) -> None:
-    import av
-
-    greys = np.pad(greys, [(0, 0), *((0, side % 2) for side in greys.shape[1:])], "edge")  # H.264 needs even sides
-    with av.open(str(path), "w") as container:
-        video = container.add_stream("h264", Fraction(fps).limit_denominator(1001), {"crf": "14"})
-        video.height = greys.shape[1]
-        video.width = greys.shape[2]
-        video.pix_fmt = "yuv420p"
-        for grey in greys:
-            container.mux(video.encode(av.VideoFrame.from_ndarray(grey, "gray")))
-        container.mux(video.encode())

@@ -20,6 +20,7 @@ from sparsestream._server.mrd.messages import Id, Readout, ismrmrd, read_body, r
 from sparsestream._server.settings import MrdReading
 from sparsestream_cli._files.containers import check_total
 from sparsestream_cli._files.messages import note
+from sparsestream_cli._files.placing import Placing
 from sparsestream_clients._instruments.stream import Stream
 
 _AT_ONCE = 1024  # readouts
@@ -40,17 +41,42 @@ class RawScan:
             np.array([on_recon_grid(x, frame, self.geometry) for x, frame in each]) for each in self._paired(estimates)
         ]
 
-    def write(self, path: Path, estimates: list[Array]) -> None:
+    def placing(self) -> Placing:
+        """Of `pictures`. A readout's position is that of pixel n // 2, where the Fourier transform has its origin."""
+        sides, field = (np.array(pair[::-1]) for pair in self.geometry.recon)
+        heads = [[frame.head for frame in frames if frame.head is not None] for frames in self.series.values()]
+        planes = [np.array([[head.read_dir, head.phase_dir, head.position] for head in each], float) for each in heads]
+        for plane in planes:
+            plane[:, 2] -= (sides // 2 * field / sides) @ plane[:, :2]
+        axes = np.concatenate(planes)[:, :2]
+        are_stated = np.allclose(axes @ axes.mT, np.eye(2), atol=1e-3)  # many writers leave them at zero
+        return Placing(tuple((field / sides).tolist()), self.geometry.thickness_mm, planes if are_stated else None)
+
+    def write(self, path: Path, estimates: list[Array], about: str) -> None:
         images = Images(self.geometry, self.with_phase)
         with ismrmrd.Dataset(str(path), "dataset") as dataset:
             dataset.write_xml_header(images.header())
             for x, frame in (pair for each in self._paired(estimates) for pair in each):
                 for kind, image in enumerate(images.of(x, frame)):
                     dataset.append_image(f"image_{kind}", image)
+        with h5py.File(path, "r+") as file:
+            file.attrs["sparsestream"] = about
 
     def _paired(self, estimates: list[Array]) -> Iterator[list[tuple[Array, ScanFrame]]]:
         for own, frames in zip(estimates, self.series.values(), strict=True):
             yield [(x, frame) for x, frame in zip(own, frames, strict=True) if frame.head is not None]
+
+
+def append_images(path: Path, frames: Array) -> None:
+    """(time, slices, ..., channels) that came from no scan. They get no header, which would state a field of view."""
+    kind = ismrmrd.IMTYPE_REAL
+    if np.iscomplexobj(frames):  # ismrmrd's `File` cannot read the complex images that its `Dataset` writes
+        frames, kind = np.abs(frames), ismrmrd.IMTYPE_MAGNITUDE
+    with ismrmrd.Dataset(str(path), "dataset") as dataset:
+        for index, (s, t) in enumerate(np.ndindex(frames.shape[1::-1]), 1):
+            values = np.moveaxis(np.array(frames[t, s], np.float32, ndmin=4), -1, 0)
+            counters = {"slice": s, "image_series_index": s, "repetition": t % 65536, "image_index": index % 65536}
+            dataset.append_image("image_0", ismrmrd.Image.from_array(values, image_type=kind, **counters))
 
 
 class _Raw(NamedTuple):
