@@ -1,1 +1,1 @@
-"""The papers' experiments, one paper to a file."""
+"""The papers' experiments, one paper to a file. The `guests`, `auto` and any entrants, join every figure."""

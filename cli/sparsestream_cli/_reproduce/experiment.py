@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsestream import Tracker
+from sparsestream import Estimate, Filter, Tracker
 from sparsestream._model.arrays import Array
 
 Curves = dict[str, Any]
@@ -14,11 +14,10 @@ Curves = dict[str, Any]
 
 
 class Quoted(NamedTuple):
-    """A number in the paper's text, and where ours is in the figure."""
+    """What the paper's text says of one curve: its number, or else its words."""
 
-    what: str
-    paper: str
     label: str
+    paper: str
     x: float | None = None
     """The x at which to read our curve, or None for its mean over x."""
 
@@ -32,6 +31,8 @@ class Figure:
     x: Sequence[float]
     log: bool = True
     quoted: tuple[Quoted, ...] = ()
+    settling: int = 0
+    """The first frames, which a mean leaves out."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,14 @@ class Experiment:
 
 
 class Method(NamedTuple):
-    algorithm: str
+    algorithm: str | type[Filter[Any, Any]]
     params: Mapping[str, Any] = {}
+    on_failure: Callable[[Exception], None] | None = None
+    """An entrant has one. Its failure gives NaN, and does not end the run."""
 
 
+Methods = dict[str, Method]
+ENTRANT = "entrant "  # before its label, which may also be that of a paper's method
 AUTO = {"auto, told nothing": Method("auto")}
 
 
@@ -63,15 +68,21 @@ class Simulation:
         model = {} if method.algorithm == "auto" else self.model
         return Tracker(signal, self.matrix, algorithm=method.algorithm, params=method.params, model=model)
 
-    def estimates(self, method: Method) -> list[Any]:
-        tracker = self.tracker(method)
-        return [tracker.step(y, support=np.flatnonzero(x)) for y, x in zip(self.y, self.truth, strict=True)]
+    def estimates(self, method: Method) -> list[Estimate]:
+        try:
+            tracker = self.tracker(method)
+            return [tracker.step(y, support=np.flatnonzero(x)) for y, x in zip(self.y, self.truth, strict=True)]
+        except Exception as error:  # a user's filter may fail in any way
+            if method.on_failure is None:
+                raise
+            method.on_failure(error)
+            return [Estimate(t, x * np.nan, latency_ms={"compute": np.nan}) for t, x in enumerate(self.truth)]
 
     def errors(self, method: Method) -> Array:
         """|x − truth|² in each frame, summed over entries."""
         return np.asarray(np.sum(([estimate.x for estimate in self.estimates(method)] - self.truth) ** 2, axis=1))
 
-    def errors_of(self, methods: Mapping[str, Method]) -> Curves:
+    def errors_of(self, methods: Methods) -> Curves:
         return {label: self.errors(method) for label, method in methods.items()}
 
 

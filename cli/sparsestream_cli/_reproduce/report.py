@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure as Picture
 
-from sparsestream_cli._reproduce.experiment import AUTO, Curves, Experiment, Figure
+from sparsestream_cli._reproduce.experiment import AUTO, ENTRANT, Curves, Experiment, Figure
 from sparsestream_clients._defaults import COLOURS
 
 _MARKERS = "osD^v<>P"
@@ -23,10 +23,15 @@ def averaged(experiment: Experiment, seed: int, tick: Callable[[], None]) -> Ite
         yield figure, {label: np.mean([trial[label] for trial in curves], axis=0) for label in curves[0]}
 
 
-def beside_the_paper(figure: Figure, curves: Curves) -> Iterator[tuple[str, str, str]]:
-    """For each number that the paper quotes: its description, the paper's value, and ours."""
-    for what, paper, label, x in figure.quoted:
-        yield what, paper, f"{curves[label].mean() if x is None else curves[label][figure.x.index(x)]:.3g}"
+def beside_the_paper(figure: Figure, curves: Curves) -> Iterator[tuple[str, str, str, str]]:
+    """For each curve, wherever the paper quotes one: the place, the curve's label, the paper's value, and ours."""
+    said = {(label, x): paper for label, paper, x in figure.quoted}
+    for x in dict.fromkeys([x for _, x in said] or [None]):
+        span = f"{figure.x[figure.settling]} to {figure.x[-1]}, mean" if x is None else x
+        for label, curve in curves.items():
+            ours = curve[figure.settling :].mean() if x is None else curve[figure.x.index(x)]
+            place = f"{figure.name}, {figure.x_label.partition(',')[0]} = {span}"
+            yield place, label, said.get((label, x), ""), "failed" if np.isnan(ours) else f"{ours:.3g}"
 
 
 def save(figure: Figure, curves: Curves, stem: Path) -> None:
@@ -39,7 +44,8 @@ def save(figure: Figure, curves: Curves, stem: Path) -> None:
             axes.plot(figure.x, values, "k--", label=label)
         else:
             every = max(len(values) // 12, 1)
-            axes.plot(figure.x, values, label=label, color=colour, marker=marker, markersize=4, markevery=every)
+            line = ":" if label.startswith(ENTRANT) else "-"
+            axes.plot(figure.x, values, line, label=label, color=colour, marker=marker, markersize=4, markevery=every)
     axes.set(
         title=figure.title,
         xlabel=figure.x_label,
