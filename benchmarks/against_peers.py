@@ -82,7 +82,7 @@ def compared(stream: Stream, frames: Sequence[FrameFields], first: int, run: Run
     """The estimates that are scored, and their truth."""
     truth = np.array([frame["truth"] for frame in frames[first:]])
     x = run.estimates[-len(truth) :]
-    return (np.abs(x), np.abs(truth)) if stream.hides_phase else (x, truth)
+    return (np.abs(x), np.abs(truth)) if "coils" in stream.operator else (x, truth)
 
 
 def measures(stream: Stream, x: np.ndarray, truth: np.ndarray) -> dict[str, float]:

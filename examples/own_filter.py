@@ -5,7 +5,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sparsestream import Belief, Filter, Tracker
+from sparsestream import Belief, Filter, Tracker, compare
 from sparsestream.testing import check_filter
 
 TURN = 0.4  # radians in a frame
@@ -50,15 +50,14 @@ truth = np.sin(TURN * np.arange(100)[:, None] + rng.uniform(0, 2 * np.pi, 16))
 matrices = rng.standard_normal((100, 2, 16))  # two new random views of the 16 entries in each frame
 ys = np.einsum("tmn,tn->tm", matrices, truth) + 0.1 * rng.standard_normal((100, 2))
 
-model = {"noise_std": 0.1, "process_std": 0.01, "initial_std": 1}
-trackers = {"auto": Tracker(16, "dense"), "ringing": Tracker(16, "dense", algorithm=Ringing, model=model)}
+ringing = {"algorithm": Ringing, "model": {"noise_std": 0.1, "process_std": 0.01, "initial_std": 1}}
+entrants = {"auto": {}, "ringing": ringing}
 figure, axes = plt.subplots(figsize=(10, 3.2), layout="constrained")
 axes.plot(truth[:, 0], color="black", linewidth=0.6, label="truth")
-for name, tracker in trackers.items():
-    x = tracker.run(ys, matrix=matrices).x
-    error = np.linalg.norm((x - truth)[50:]) / np.linalg.norm(truth[50:])
-    print(f"{name}: {error:.0%} error")
-    axes.plot(x[:, 0], label=f"{name}: {error:.0%} error")
+for name, keywords in entrants.items():
+    axes.plot(Tracker(16, "dense", **keywords).run(ys, matrix=matrices).x[:, 0], label=name)
 axes.set(xlabel="frame", ylabel="first entry")
 figure.legend(loc="outside upper center", ncols=3)
 figure.savefig("own_filter.png")
+
+print(compare(16, "dense", ys, matrix=matrices, truth=truth, algorithms=entrants, burn_in=50))

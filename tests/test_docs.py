@@ -54,7 +54,10 @@ def test_the_tutorial_prints_what_it_says(printed_by):
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
 def test_an_example_beats_its_plain_method_and_saves_the_figure_that_the_manual_shows(script, tmp_path, capsys):
     runpy.run_path(str(script))
-    plain, better = map(float, re.findall(r": \D*([\d.]+)", capsys.readouterr().out))
+    printed = capsys.readouterr().out
+    ranked = re.findall(r"^(?:auto \S+|ringing) +(\S+)", printed, re.MULTILINE) if "ringing" in printed else None
+    plain, better = map(float, ranked[::-1] if ranked else re.findall(r": \D*([\d.]+)", printed))
+    assert not ranked or printed.index("ringing") < printed.index("auto")
     assert better < plain
     assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0
     assert any(f"figures/{script.stem}.png" in page.read_text() for page in PAGES)

@@ -36,6 +36,7 @@ TASMOTA = {"Time": "2024-03-01T10:00:00", "AM2301": {"Temperature": 21.5}, "Temp
             "uplink_message.decoded_payload",
             {"t": 4.5},
         ),
+        ("t/{node}", "t/hall", '{"P": [41, 7], "H": "81.5", "id": "0042"}', None, {"P.0": 41, "P.1": 7, "H": 81.5}),
         ("lab/{node}/{quantity}", "lab/hall/heat", '{"value": 3, "time": 1709251200123}', None, {"heat": 3}),
     ],
 )

@@ -35,6 +35,8 @@ def backup(path: Annotated[Path, Argument(dir_okay=False, help="The file to writ
                     yield piece
 
             reader = _checked(saved(), url)
+            if not reader.sessions and path.is_file() and path.stat().st_size > file.tell():
+                raise bad_request(url, f"a session to save over {path}", "none", "Did you mean `restore`?")
             file.flush()
             os.fsync(file.fileno())
     echo(printable(f"Wrote {_sessions(reader.sessions)} to {path}"))

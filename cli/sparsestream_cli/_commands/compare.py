@@ -1,5 +1,7 @@
 """`sparsestream compare`"""
 
+import contextlib
+from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +9,7 @@ from typer import Argument, BadParameter, Option, echo
 
 from sparsestream_cli._commands import terminal
 from sparsestream_cli._commands.options import Model, OwnServer, Seed, key_values, spread
+from sparsestream_cli._commands.terminal import printable
 from sparsestream_cli._files.options import Reading
 
 _BUILT_IN_FRAMES = 200
@@ -20,9 +23,16 @@ def compare(
     ] = "walk",
     algorithms: Annotated[
         list[str] | None,
-        Option("--algorithms", "--algorithm", "-a", help="Comma-separated.  [default: auto and its usual rivals]"),
+        Option(
+            "--algorithms",
+            "--algorithm",
+            "-a",
+            help="Each NAME or module:Class, perhaps with (key=value, ...), and commas between.  [default: the usual]",
+        ),
     ] = None,
     output: Annotated[Path, Option("--output", "-o", help="For the plot: png, svg or pdf.")] = Path("compare.png"),
+    csv: Annotated[Path | None, Option(dir_okay=False, help="Write the table here too.")] = None,
+    burn_in: Annotated[int, Option(min=0, help="So many of the first frames are not scored.")] = 0,
     frames: Annotated[int | None, Option(min=1, help="At most this many.  [default: a whole file, or 200]")] = None,
     hold_back: Annotated[
         float, Option(min=0.001, max=0.9, help="With no truth: the share of measurements that is kept for scoring.")
@@ -32,41 +42,47 @@ def compare(
     url: OwnServer = None,
 ) -> None:
     """Run several algorithms on the same frames, and show which does best."""
+    from sparsestream._bench.comparison import Comparison, usual_rivals
+    from sparsestream._bench.contest import Contest
+    from sparsestream._model.spec import SessionSpec, session_body
     from sparsestream_cli._catalogue import INSTRUMENTS
-    from sparsestream_cli._commands.connect import connected
-    from sparsestream_cli._compare.contest import Contest, usual_rivals
-    from sparsestream_cli._compare.report import FIGURES, plot, standings
+    from sparsestream_cli._compare.entrants import entered, listed
+    from sparsestream_cli._compare.report import plot, write_csv
     from sparsestream_cli._files.messages import note
     from sparsestream_cli._files.recording import read_recording
     from sparsestream_cli._files.staging import staged
+    from sparsestream_clients._instruments.tally import Tally
 
     if output.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise BadParameter("expected a name that ends in .png, .svg or .pdf", param_hint="--output")
-    if source in INSTRUMENTS and not Path(source).is_file():
-        stream = INSTRUMENTS[source].open(seed=seed)
-        usual = INSTRUMENTS[source].algorithms
-    else:
-        recording = read_recording(Path(source), reading)
-        stream, *others = recording.streams
-        usual = usual_rivals(stream)
-        if others:
-            note(
-                f"Only the first of {1 + len(others)} quantities or slices is compared. --value-column picks a table's"
-            )
-    named = [name.strip() for names in algorithms or [] for name in names.split(",") if name.strip()]
+    if csv is not None and csv.resolve() in map(Path.resolve, [Path(source), output, *reading.other_files]):
+        raise BadParameter("expected a file of its own, so that nothing is overwritten", param_hint="--csv")
+    is_built_in = source in INSTRUMENTS and not Path(source).is_file()
+    stream, *others = [INSTRUMENTS[source].open(seed=seed)] if is_built_in else read_recording(Path(source), reading)[0]
+    if others:
+        note(f"Only the first of {1 + len(others)} quantities or slices is compared. --value-column picks a table's")
+    spec = SessionSpec.parse(session_body(stream.signal, stream.operator, {}), "bad_session")
+    named = listed(algorithms or []) or (INSTRUMENTS[source].algorithms if is_built_in else usual_rivals(spec))
     count = min(frames or stream.length or _BUILT_IN_FRAMES, stream.length or 2**62)
-    with staged(output) as draft:
-        with connected(url) as client, terminal.progress() as progress:
-            contest = Contest(stream, hold_back, seed)
-            with contest.entered(client, named or usual, key_values(model, "--model"), lenient=not named):
-                label = terminal.printable(stream.name)
-                for _ in progress.track(range(count), description=label):
-                    contest.send_next()
-        rows = standings(contest)
-        plot(contest, draft)
+    if burn_in >= count:
+        raise BadParameter(f"expected fewer than the {count} frames", param_hint="--burn-in")
+    with contextlib.ExitStack() as drafts:
+        plotted, tabled = drafts.enter_context(staged(output)), csv and drafts.enter_context(staged(csv))
+        with entered(stream, named, key_values(model, "--model"), url) as entrants, terminal.progress() as progress:
+            contest, tallies = Contest(spec, entrants, hold_back, seed), [Tally() for _ in entrants]
+            for frame in progress.track(islice(stream.frames(), count), count, description=printable(stream.name)):
+                contest.send(frame)
+                for entrant, tally in zip(entrants, tallies, strict=True):
+                    if entrant.newest is not None:
+                        tally.add(entrant.newest)
+        comparison = Comparison(contest.rows(burn_in))
+        plot(contest, comparison, stream.name, plotted)
+        if tabled is not None:
+            write_csv(comparison, tabled)
+    (label, *figures), *rows = comparison._cells()
     echo(f"Scored against {contest.scored_against}:")
-    terminal.console().print(terminal.table(["algorithm"], FIGURES, rows))
-    echo(terminal.printable(f"The plot is in {output}"))
-    for entrant in contest.entrants:
-        for line in filter(None, [entrant.failure, *entrant.tally.lines()]):
-            echo(terminal.printable(f"{entrant.label}: {line}"), err=True)
+    terminal.console().print(terminal.table([label], figures, rows))
+    echo(printable(f"The plot is in {output}"))
+    for entrant, tally in zip(entrants, tallies, strict=True):
+        for line in filter(None, [entrant.failure, *tally.lines()]):
+            echo(printable(f"{entrant.label}: {line}"), err=True)

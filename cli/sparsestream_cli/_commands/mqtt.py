@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option, echo
 
+from sparsestream._model.errors import SparseStreamError
 from sparsestream_cli._commands.options import NetworkStep, Url
 from sparsestream_cli._commands.terminal import printable
 from sparsestream_clients._defaults import DEFAULT_URL
@@ -31,6 +32,11 @@ def mqtt(
     patterns = [Pattern(each) for each in topic]
     with Client(url, timeout=60, retry_for=0) as client, contextlib.suppress(KeyboardInterrupt):
         network, step = network_named(client, session, step_seconds)
+        if publish is not None:
+            try:
+                network.nodes()
+            except SparseStreamError as error:
+                raise SparseStreamError(error.code, f"--publish: {error}") from None
         bridge = Bridge(
             broker, network, patterns, values, set(only or ()), lambda line: echo(printable(line), err=True)
         )

@@ -38,7 +38,7 @@ def list_sessions(context: Context, url: LaterUrl = None, as_json: AsJson = Fals
         echo(_as_json(sessions) if as_json else "No sessions.")
         return
     figures = ["frames", "frames/s", "MSE", "p50 ms", "p99 ms"]
-    terminal.console().print(terminal.table(["id", "name", "algorithm"], figures, map(_row, sessions)))
+    terminal.console().print(terminal.table(["id", "team", "name", "algorithm"], figures, map(_row, sessions)))
 
 
 @app.command()
@@ -107,7 +107,7 @@ def _row(info: dict[str, Any]) -> list[str]:
     metrics = info["metrics"]
     figures = metrics["fps"], metrics["mse"], metrics["latency_ms"]["p50"], metrics["latency_ms"]["p99"]
     shown = ["-" if figure is None else f"{figure:.3g}" for figure in figures]
-    return [info["id"], info["name"], info["algorithm"], str(metrics["frames"]), *shown]
+    return [info["id"], info.get("team", ""), info["name"], info["algorithm"], str(metrics["frames"]), *shown]
 
 
 def _as_json(value: object) -> str:

@@ -1,71 +1,81 @@
-"""A contest's table and plot."""
+"""A contest's plot, and its table as a file."""
 
+import csv
 import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
+from sparsestream._bench.comparison import Comparison
+from sparsestream._bench.contest import Contest
 from sparsestream._model.arrays import Array
-from sparsestream._model.errors import SparseStreamError
-from sparsestream_cli._compare.contest import Contest, Entrant
 from sparsestream_clients._defaults import COLOURS
 
-FIGURES = "MSE", "NMSE", "dB behind", "p50 ms", "p99 ms"
 _DASHES = "-", "--", "-.", ":"
 _POINTS = 200
 
 
-def standings(contest: Contest) -> list[list[str]]:
-    """The best first. An algorithm that failed on a frame has an infinite error."""
-    ranked = sorted(contest.entrants, key=_mse)
-    rows = []
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        for entrant in ranked:
-            error, size, count, times = _columns(entrant)
-            if not count.any():
-                message = "expected something to score on, got nothing. Use more frames, or a larger --hold-back"
-                raise SparseStreamError("bad_request", f"{contest.stream.name}: {message}")
-            behind = 10 * np.log10(np.divide(_mse(entrant), _mse(ranked[0])))
-            p50, p99 = np.nanpercentile(times, [50, 99])
-            figures = f"{_mse(entrant):.3g}", f"{error.sum() / size.sum():.2e}", f"{behind:.1f}"
-            rows.append([entrant.label, *figures, f"{p50:.2f}", f"{p99:.1f}"])
-    return rows
+def write_csv(comparison: Comparison, path: Path) -> None:
+    """No text in it can start as a formula does: a name is an entrant's, and a failure begins with a field's."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in comparison for key in row)))
+        writer.writeheader()
+        writer.writerows(comparison)
 
 
-def plot(contest: Contest, path: Path) -> None:
-    figure = Figure((10, 4), 130, layout="constrained")
-    over_time, over_cost = figure.subplots(1, 2, width_ratios=[2, 1], sharey=True)
-    for k, entrant in enumerate(contest.entrants):
-        error, _, count, times = _columns(entrant)
-        starts = np.arange(0, len(error), -(-len(error) // _POINTS))
-        errors = np.add.reduceat(error, starts)
-        counts = np.add.reduceat(count, starts)
-        scored = counts > 0
-        colour = COLOURS[k % len(COLOURS)]
-        style = _DASHES[k % len(_DASHES)]
-        over_time.plot(starts[scored], errors[scored] / counts[scored], style, color=colour, label=entrant.label)
-        if np.isfinite(_mse(entrant)):
-            over_cost.plot(np.median(times), _mse(entrant), "o", color=colour)
-            over_cost.annotate(entrant.label, (np.median(times), _mse(entrant)), (0, 6), textcoords="offset points")
-    over_time.set(xlabel="frame", ylabel=f"MSE against {contest.scored_against}")
-    over_cost.set(xlabel="median time in the filter, ms")
-    over_cost.margins(x=0.4)
-    figure.legend(loc="outside lower center", ncols=min(len(contest.entrants), 6), frameon=False)
-    figure.suptitle(contest.stream.name, parse_math=False)
+def plot(contest: Contest, comparison: Comparison, title: str, path: Path) -> None:
+    has_pictures = contest.is_picture and any(each.newest for each in contest.entrants)
+    rows = has_pictures * (1 + (contest.truth is not None))
+    figure = Figure((10, 4 + 2.3 * rows), 130, layout="constrained")
+    figure.suptitle(title, parse_math=False)
     with warnings.catch_warnings(action="ignore"):  # of an error of 0 on a log axis, and letters that the font lacks
-        over_time.set_yscale("log")
-        over_cost.set_xscale("log")
-        over_cost.tick_params("x", which="minor", labelbottom=False)
-        for axes in over_time, over_cost:
-            axes.grid(alpha=0.3)
+        if rows:
+            grid = figure.add_gridspec(2, height_ratios=[4, 2.3 * rows])
+            curves, pictures = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+            _draw_pictures(pictures, contest, rows)
+        _draw_errors(curves if rows else figure, contest, comparison)
         figure.savefig(path)
 
 
-def _columns(entrant: Entrant) -> Array:
-    return np.array(entrant.scores).T
+def _draw_errors(figure: FigureBase, contest: Contest, comparison: Comparison) -> None:
+    over_time, over_cost = figure.subplots(1, 2, width_ratios=[2, 1], sharey=True)
+    for k, (entrant, row) in enumerate(zip(contest.entrants, comparison, strict=True)):
+        if not entrant.scores:
+            continue
+        starts = np.arange(0, len(entrant.scores), -(-len(entrant.scores) // _POINTS))
+        errors, counts = (np.add.reduceat(entrant.column(name), starts) for name in ("error", "count"))
+        scored, colour, style = counts > 0, COLOURS[k % len(COLOURS)], _DASHES[k % len(_DASHES)]
+        over_time.plot(starts[scored], errors[scored] / counts[scored], style, color=colour, label=entrant.label)
+        if np.isfinite(row["mse"]):
+            over_cost.plot(row["ms"], row["mse"], "o", color=colour)
+            over_cost.annotate(entrant.label, (row["ms"], row["mse"]), (0, 6), textcoords="offset points")
+    over_time.set(xlabel="frame", ylabel=f"MSE against {contest.scored_against}", yscale="log")
+    over_cost.set(xlabel="median time in the filter, ms", xscale="log")
+    over_cost.margins(x=0.4)
+    over_cost.tick_params("x", which="minor", labelbottom=False)
+    figure.legend(loc="outside lower center", ncols=min(len(contest.entrants), 6), frameon=False)
+    for axes in over_time, over_cost:
+        axes.grid(alpha=0.3)
 
 
-def _mse(entrant: Entrant) -> float:
-    error, _, count, _ = _columns(entrant)
-    return float(error.sum() / max(count.sum(), 1))
+def _draw_pictures(figure: FigureBase, contest: Contest, rows: int) -> None:
+    """The last frame's, on one scale; and below them their errors, on another."""
+    pictures = {each.label: _seen(each.newest.x) for each in contest.entrants if each.newest}
+    pictures = pictures if contest.truth is None else {"truth": _seen(contest.truth)} | pictures
+    first, grid = next(iter(pictures.values())), figure.subplots(rows, len(pictures), squeeze=False)
+    errors = [np.abs(each - first) for each in pictures.values()]
+    low, high = np.nanquantile(first, [0.002, 0.998])
+    for column, (label, picture), error in zip(grid.T, pictures.items(), errors, strict=True):
+        column[0].imshow(picture, "gray", vmin=low, vmax=high)
+        column[0].set_title(label, fontsize="medium", parse_math=False)
+        if rows > 1 and label != "truth":
+            shown = column[1].imshow(error, "magma", vmin=0, vmax=np.nanquantile(errors[1:], 0.995))
+    if rows > 1:
+        figure.colorbar(shown, grid[1, 0].inset_axes((0.8, 0, 0.06, 1)), label="|error|", location="left")
+    for axes in grid.flat:
+        axes.set_axis_off()
+
+
+def _seen(x: Array) -> Array:
+    return np.abs(x) if np.iscomplexobj(x) else x

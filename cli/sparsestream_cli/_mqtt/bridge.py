@@ -1,5 +1,6 @@
 """Moves readings from a broker to a session. A message is acknowledged only once the server has stored it."""
 
+import hashlib
 import json
 import math
 import os
@@ -50,11 +51,16 @@ class Bridge:
         self._own_topics: set[str] = set()
         self._fault: SparseStreamError | None = None
         # With a fixed id and no clean session, the broker keeps what comes while the bridge is away.
+        # Two bridges with one id would take turns to throw each other out.
+        own = hashlib.sha256(repr([session.id, sorted(each.filter for each in patterns), path, sorted(only)]).encode())
         self._client = client = Client(
-            CallbackAPIVersion.VERSION2, f"sparsestream{session.id[-11:]}", clean_session=False, manual_ack=True
+            CallbackAPIVersion.VERSION2, f"sparsestream{own.hexdigest()[:11]}", clean_session=False, manual_ack=True
         )
         client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._arrived
-        client.on_connect_fail = client.on_disconnect = lambda *_: self._note("The broker is away. Trying again")
+        client.on_connect_fail = lambda *_: self._note("The broker is away. Trying again")
+        client.on_disconnect = lambda *_: self._note(
+            "The broker left, or a copy of this bridge is running. Trying again"
+        )
         client.reconnect_delay_set(1, 5)
         _aim(client, broker)
 
@@ -101,9 +107,15 @@ class Bridge:
             return None
         names = next(filter(None, (pattern.names(topic) for pattern in self._patterns)), None)
         reading = None if names is None else reading_of(*names, bytes(message.payload), self._path, self._only)
+        if reading is None and names is not None and (self._path or self._only):
+            self._note_unwanted(*names, bytes(message.payload))
         if reading is None or (message.retain and "time" not in reading):  # a retained value may be of any age
             return None
         return {"time": arrival.time} | reading
+
+    def _note_unwanted(self, node: str, quantity: str | None, payload: bytes) -> None:
+        if not self._taken and (whole := reading_of(node, quantity, payload, None, ())):
+            self._note("--values and --only leave nothing of a message", f"it has {', '.join(whole['values'])[:400]}")
 
     def _publish(self, topic: str) -> None:
         now = self._patiently(self._session.nodes)

@@ -13,6 +13,8 @@ _NO_DEVICE = re.compile(r"^bridge(/|$)|/(set|get|availability)(/|$)")  # Zigbee2
 _TIMES = "time", "timestamp", "received_at", "last_seen"
 _MILLISECONDS = 1e11  # a Unix time past this is not in seconds
 _DEEPEST = 4  # levels of an object
+_LONGEST_LIST = 8  # such as a meter's phases
+_DECIMAL = re.compile(r"-?\d{1,20}\.\d{1,20}")  # in quotes. A whole number there is likelier an id
 
 
 class Pattern:
@@ -61,10 +63,14 @@ def reading_of(
 
 
 def _numbers(name: str | None, value: object, depth: int) -> Iterator[tuple[str, float]]:
-    """Those within an object are named by their keys, with dots between."""
+    """Those within an object are named by their keys, with dots between, and in a short list by their places."""
+    if isinstance(value, list) and depth < _DEEPEST and len(value) <= _LONGEST_LIST:
+        value = dict(enumerate(value))
     if isinstance(value, dict) and depth:
         for key, each in value.items():
             yield from _numbers(key if name is None else f"{name}.{key}", each, depth - 1)
+    elif isinstance(value, str) and _DECIMAL.fullmatch(value):
+        yield name or "value", float(value)
     elif type(value) in (int, float) and abs(value) < 1e100:  # type: ignore[arg-type]
         yield name or "value", float(value)  # type: ignore[arg-type]
 

@@ -35,11 +35,6 @@ class Stream:
         sides = "×".join(map(str, self.signal["shape"]))
         return f"{sides} {'nodes' if self.operator['kind'] == 'select' else 'unknowns, ' + self.operator['kind']}"
 
-    @property
-    def hides_phase(self) -> bool:
-        """Whether the coil maps are learnt. The phase is then ambiguous, so only magnitudes can be scored."""
-        return bool(self.operator.get("coils", 1) > 1 and self.operator.get("coil_maps") is None)
-
     def options(self, algorithm: str) -> Any:
         model = given(step_seconds=self.step_seconds) | ({} if algorithm == "auto" else self.model) | self.stated
         return {"algorithm": algorithm, "model": model}

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsestream._bench.contest import Contest, Entrant
+from sparsestream._bench.contest import Contest, Entrant, label_of
 from sparsestream._model.errors import SparseStreamError, bad_request
 from sparsestream._model.recording import at_frame, frames_of
 from sparsestream._model.spec import OperatorLike, SessionSpec, SignalLike, session_body
@@ -130,10 +130,6 @@ def checked(entrants: list[Entrant]) -> list[Entrant]:
         causes = "; ".join(f"{each.name}: {each.failure}" for each in entrants)
         raise SparseStreamError("bad_session", causes or "algorithms: expected at least one, got none")
     return entrants
-
-
-def label_of(name: str, algorithm: str) -> str:
-    return f"{name} ({algorithm})" if name == "auto" and algorithm else name
 
 
 def _decibels(error: float, least: float) -> float:

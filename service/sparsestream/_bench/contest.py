@@ -20,6 +20,10 @@ from sparsestream._solvers.linalg import energy
 _SMALLEST_PICTURE = 7  # pixels on a side, as SSIM's window has
 
 
+def label_of(name: str, algorithm: str) -> str:
+    return f"{name} ({algorithm})" if name == "auto" and algorithm else name
+
+
 @dataclass
 class Entrant:
     name: str
@@ -30,6 +34,10 @@ class Entrant:
     scores: list[dict[str, float]] = field(default_factory=list)
     """For each frame: its `ms`, the summed squares of the `error` and of the `reference`, their `count`, and so on."""
     newest: Estimate | None = None
+
+    @property
+    def label(self) -> str:
+        return label_of(self.name, self.algorithm)
 
     def column(self, name: str) -> Array:
         return np.array([each.get(name, math.nan) for each in self.scores])

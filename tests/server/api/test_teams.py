@@ -185,7 +185,7 @@ def test_the_file_may_be_saved_on_windows(tmp_path, encoding):
         ('tokens = ["SECRET"]', "number 1: expected only a team"),
         ('tokens = [{team = "a", role = "SECRET", token = "b"}]', "role: expected admin, read or send"),
         ('tokens = [{team = "a", role = "read", token = "SECRET "}]', "token: expected printable"),
-        ('tokens = [{team = "a", role = "read"}]', "token: .* got none"),
+        ('tokens = [{team = "a", role = "read"}]', "token: .* got no text"),
         ("tokens = [" + '{team = "a", role = "read", token = "SECRET"},' * 2 + "]", "number 2: .* in use"),
         ("[teams.a]\nmax_session = 1", "did you mean 'max_sessions'"),
     ],

@@ -118,11 +118,13 @@ def test_a_backup_that_is_cut_off_or_damaged_is_known_and_replaces_nothing(tmp_p
         assert "sparsestream_sessions 1.0" in http_get(f"{server.url}/metrics").text
 
 
-def test_a_failed_backup_leaves_the_last_one_in_place(tmp_path):
-    (file := tmp_path / "backup").write_bytes(b"last night's")
+def test_a_failed_or_empty_backup_leaves_the_last_one_in_place(tmp_path):
+    (file := tmp_path / "backup").write_bytes(last := b"last night's" * 10)
+    with serving() as server, pytest.raises(SparseStreamError, match="Did you mean `restore`"):
+        command("backup", file, "--url", server.url)
     with serving(access={"token": "needed"}) as server, pytest.raises(SparseStreamError, match="token"):
         command("backup", file, "--url", server.url)
-    assert [(each, each.read_bytes()) for each in tmp_path.iterdir()] == [(file, b"last night's")]
+    assert [(each, each.read_bytes()) for each in tmp_path.iterdir()] == [(file, last)]
 
 
 def test_a_session_that_is_damaged_or_past_a_limit_is_named_and_the_others_are_restored(tmp_path):
@@ -156,7 +158,11 @@ def test_a_team_backs_up_and_restores_only_its_own(tmp_path):
             2,
         )
         theirs.delete()
-        assert "team's limit" in restored(server, everything, "biology-admin")["refused"][0]["message"]
+        assert "the team optics's" in restored(server, everything, "biology-admin")["refused"][0]["message"]
+        ours.delete()
+        (other := with_frames(biology, 1)).close()
+        assert "team's limit" in restored(server, everything, "biology-admin")["refused"][1]["message"]
+        other.delete()
         restored(server, everything, "operator")
         assert [each["team"] for each in server.sessions()] == ["optics", "biology"]
 

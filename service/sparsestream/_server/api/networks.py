@@ -1,5 +1,6 @@
 """The routes of a network of named nodes, and those of the estimates that any session keeps."""
 
+import re
 import time
 from typing import Annotated, Literal
 
@@ -107,7 +108,8 @@ async def get_estimates(
 
 
 def _time(text: str | None, field: str) -> float | None:
+    """A query reads the + of an offset from UTC as a space."""
     try:
-        return None if text is None else read_time(text, field)
+        return read_time(re.sub(r"(?<=:\d\d)(\.\d+)? (?=\d\d:?\d\d$)", r"\1+", text), field) if text else None
     except SparseStreamError as error:
         raise SparseStreamError("bad_request", error.message) from None

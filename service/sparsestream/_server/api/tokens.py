@@ -48,10 +48,8 @@ class Keyring:
         if self.is_open:
             return Caller(None, "admin")
         if (caller := self._callers.get(_key(token))) is None:
-            got = "another" if token else "none"
-            raise SparseStreamError(
-                "unauthorized", f"token: expected the server's, as `Authorization: Bearer`, got {got}"
-            )
+            expected = "one of the server's, as `Authorization: Bearer` or in SPARSESTREAM_TOKEN"
+            raise SparseStreamError("unauthorized", f"token: expected {expected}, got {'another' if token else 'none'}")
         return caller
 
     def admin_of(self, team: str) -> Caller:
@@ -129,5 +127,7 @@ def _fields(entry: Any, where: str) -> list[Any]:
         raise bad_request(where, "only a team, a role and a token", "something else")
     for name, (pattern, expected) in _FIELDS.items():
         if not (isinstance(value := entry.get(name), str) and re.fullmatch(pattern, value)):
-            raise bad_request(f"{where}, {name}", f"{expected}, in quotes", "none" if value is None else "another")
+            raise bad_request(
+                f"{where}, {name}", expected, "another" if isinstance(value, str) else "no text in quotes"
+            )
     return [entry[name] for name in _FIELDS]

@@ -117,6 +117,8 @@ class _Restorer:
 
     def _begin(self, session: Begun) -> None:
         self._id, self._written = session.id, 0
+        if self._caller.team not in (None, session.team):
+            raise SparseStreamError("forbidden", f"it is the team {session.team}'s. Use their token, or the operator's")
         self._replaced = existing = next(iter(self._store.page("", 1, [session.id])), None)
         if existing is not None and self._caller.team not in (None, existing.team):
             raise SparseStreamError("forbidden", "its id is not free on this server")
@@ -126,7 +128,7 @@ class _Restorer:
             self._hub.limits.check("sessions", "the number of sessions", self._store.count() + 1)
             self._caller.check_holdings(self._store, 1)
         draft_id = f"x{secrets.token_hex(32)}"[: len(session.id)]  # as long, so that SQLite renames in place
-        self._draft = self._store.add(draft_id, "", 0, self._caller.team or session.team)
+        self._draft = self._store.add(draft_id, "", 0, session.team)
         return None
 
     def _write(self, draft: Lease, part: RecordPart) -> None:

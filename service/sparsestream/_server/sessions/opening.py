@@ -16,6 +16,7 @@ from sparsestream._server.sessions.history import BYTES
 from sparsestream._server.sessions.memory import Allotment
 from sparsestream._server.sessions.network import NetworkSession
 from sparsestream._server.sessions.stored import StoredSession, bytes_to_keep
+from sparsestream._server.store.backup import MARK
 from sparsestream._server.store.seal import DamagedError, seal, unseal
 from sparsestream._server.store.store import Kind, Lease, Store
 from sparsestream._tracker.setup import Setup, admit, memory_to_set_up, set_up
@@ -118,6 +119,8 @@ def _unreadable(error: DamagedError, advice: str = "Reset it, or delete it") -> 
 
 def read_export(archive: bytes, limits: Limits, lists: Allotment) -> dict[str, Any]:
     """The `origin` for `create`."""
+    if archive.startswith(MARK):
+        raise not_an_export("it is a backup. Restore it instead")
     deep = replace(limits, max_nesting=_DEEPEST_EXPORT)
     try:
         origin = unseal(archive, lambda body: codec.decode(body, "msgpack", "bad_session", deep, lists.grow))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsestream._model.arrays import Array
-from sparsestream._tracker.hindsight.passes import Smoothed, Taken, forward, there_and_back
 from sparsestream._tracker import engine
+from sparsestream._tracker.hindsight.passes import Smoothed, Taken, forward, there_and_back
 from sparsestream._tracker.setup import Setup
 
 _HELD_OUT = 0.1  # of the readings
