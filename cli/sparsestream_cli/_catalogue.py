@@ -46,6 +46,16 @@ INSTRUMENTS: dict[str, Instrument[Stream]] = {
         _ON_PICTURES,
         lambda seed=0: imagers.camera(read_pictures(DATA / "walker.npz"), seed=seed),
     ),
+    "colour": Instrument(
+        "Colour camera",
+        "The same room through three detectors.",
+        "hadamard",
+        _ON_PICTURES,
+        lambda seed=0: imagers.camera(read_pictures(DATA / "walker_colour.npz", colour=True), seed=seed, steered=True),
+    ),
+    "camera-sinusoids": _lab(
+        "sinusoids", "Sinusoids", "Fringes, each shown in three phases.", "sinusoid", _ON_PICTURES
+    ),
     "camera-in-turn": _lab(
         "in-turn",
         "Patterns in turn",

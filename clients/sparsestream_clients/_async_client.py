@@ -51,10 +51,12 @@ class AsyncClient:
         name: str = "",
         overflow: Literal["wait", "latest"] = "wait",
         keep: int = 0,
+        plan: int | None = None,
         **unknown: Never,
     ) -> "AsyncSession":
         options = given(algorithm=algorithm, params=params, model=model, outputs=outputs, name=name, overflow=overflow)
-        body = _wire.pack(session_body(signal, operator, options | given(keep=keep or None) | unknown), "bad_session")
+        options |= given(keep=keep or None, plan=plan)
+        body = _wire.pack(session_body(signal, operator, options | unknown), "bad_session")
         return AsyncSession(self, await self._request("POST", "/v1/sessions", content=body))
 
     async def create_network(
@@ -116,7 +118,7 @@ class AsyncSession:
         self._client = client
         self._path = _wire.session_path(self.id)
         self._next_seq: int = info["next_seq"]
-        self._shape = info["signal"]["shape"] if "x" in info["outputs"] else (0,)
+        self._shape = _wire.shape_of(info)
         self._has_std = "std" in info["outputs"]
         self._may_send_ahead = info["overflow"] == "wait"
         self._socket: ClientConnection | None = None

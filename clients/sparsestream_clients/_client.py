@@ -60,12 +60,13 @@ class Client:
         name: str = "",
         overflow: Literal["wait", "latest"] = "wait",
         keep: int = 0,
+        plan: int | None = None,
         **unknown: Never,
     ) -> "Session":
         """Make a session on the server.
 
         Args:
-            signal, operator, params, model, outputs: As in `sparsestream.Tracker`. A LinearOperator cannot be sent.
+            signal, operator, params, model, outputs, plan: As in `sparsestream.Tracker`, but for a LinearOperator.
             algorithm: One of the names in `algorithms()`.
             name: What the dashboard and lists call it.
             overflow: When frames come faster than they are filtered, "wait" slows the sender and "latest" skips to
@@ -76,7 +77,8 @@ class Client:
             session = client.create_session((64, 64), "hadamard", name="bench camera")
         """
         options = given(algorithm=algorithm, params=params, model=model, outputs=outputs, name=name, overflow=overflow)
-        body = _wire.pack(session_body(signal, operator, options | given(keep=keep or None) | unknown), "bad_session")
+        options |= given(keep=keep or None, plan=plan)
+        body = _wire.pack(session_body(signal, operator, options | unknown), "bad_session")
         return Session(self, self._request("POST", "/v1/sessions", content=body))
 
     def create_network(
@@ -162,7 +164,7 @@ class Session:
         self._client = client
         self._path = _wire.session_path(self.id)
         self._next_seq: int = info["next_seq"]
-        self._shape = info["signal"]["shape"] if "x" in info["outputs"] else (0,)
+        self._shape = _wire.shape_of(info)
         self._has_std = "std" in info["outputs"]
         self._may_send_ahead = info["overflow"] == "wait"
         self._socket: ClientConnection | None = None

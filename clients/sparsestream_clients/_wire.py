@@ -96,6 +96,12 @@ def session_path(session_id: str) -> str:
     return f"/v1/sessions/{quote(session_id, safe='')}"
 
 
+def shape_of(info: Mapping[str, Any]) -> list[int]:
+    """That of `x` in a session's replies."""
+    channels = info["signal"].get("channels")
+    return [*info["signal"]["shape"], *[channels] * bool(channels)] if "x" in info["outputs"] else [0]
+
+
 def pack(message: Mapping[str, Any], code: Code) -> bytes:
     try:
         return codec.encode(_packable(message), "msgpack")

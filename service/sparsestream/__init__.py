@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from sparsestream._model.estimate import Estimate, Estimates, Forecast
     from sparsestream._network.network import Network
     from sparsestream._operators.base import Measurement
-    from sparsestream._operators.plans import line_plan, pattern_plan
+    from sparsestream._operators.plans import line_plan, pattern_plan, sinusoid_plan
+    from sparsestream._operators.sinusoid import sinusoid_patterns
     from sparsestream._tracker.fitting import fit_model
     from sparsestream._tracker.tracker import Tracker
 else:
@@ -40,6 +41,8 @@ else:
         fit_model="._tracker.fitting",
         line_plan="._operators.plans",
         pattern_plan="._operators.plans",
+        sinusoid_patterns="._operators.sinusoid",
+        sinusoid_plan="._operators.plans",
     )
 
 __all__ = [
@@ -60,4 +63,6 @@ __all__ = [
     "fit_model",
     "line_plan",
     "pattern_plan",
+    "sinusoid_patterns",
+    "sinusoid_plan",
 ]

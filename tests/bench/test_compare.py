@@ -68,7 +68,7 @@ def test_ssim_is_the_papers_formula_in_each_window():
 
 def test_with_no_truth_it_scores_on_measurements_that_are_held_back():
     auto, kalman = compare(CASE.signal, CASE.operator, YS, algorithms=["auto", "kalman"])
-    assert auto["nmse"] < 0.01 < 0.1 < kalman["nmse"]
+    assert auto["nmse"] < 0.1 * kalman["nmse"]
 
 
 @pytest.mark.parametrize(

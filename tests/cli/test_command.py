@@ -20,7 +20,7 @@ def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
     result = run("demo", "--frames", "100", "--no-browser", "--port", "0")
     assert result.returncode == 0, result.stderr
     errors = [float(mse) for mse in re.findall(r" 100 +(\S+)", result.stdout)]
-    assert len(errors) == 10
+    assert len(errors) == 12
     assert all(ours < baseline for ours, baseline in zip(errors[::2], errors[1::2], strict=True))
 
 
@@ -28,6 +28,7 @@ def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
     ("arguments", "algorithm"),
     [
         (["camera", "--size", "32", "--algorithm", "zero-fill"], "zero-fill"),
+        (["camera", "--size", "16", "--colour", "--steered", "--lab", "sinusoids"], "image-kf"),
         (["mri", "--size", "45", "--coils", "2", "--speedup", "3"], "image-kf"),
         (["mri", "--size", "32", "--trajectory", "spiral", "--no-maps"], "image-kf"),
         (["sensor", "--algorithm", "genie", "--size", "64"], "genie"),

@@ -8,7 +8,7 @@ import pytest
 from sparsestream import SparseStreamError
 from sparsestream._compiled import decay
 from sparsestream._filters.settled import Settled
-from sparsestream._tracker import engine
+from sparsestream._tracker import filtering
 from sparsestream._tracker.plain import state_from_plain, to_plain
 from support import assert_close, measured, normal, walk
 
@@ -52,14 +52,14 @@ def leaves(plain):
 
 @pytest.mark.parametrize(("case", "options"), STREAMS.values(), ids=STREAMS)
 def test_each_compiled_frame_gives_the_referees_own_estimate_and_state(case, options, monkeypatch):
-    settled_frame, compiled = engine._settled_frame, []
+    settled_frame, compiled = filtering._settled_frame, []
 
     def both(setup, progress, frame, seq, clock):
         if done := settled_frame(setup, progress, frame, seq, clock):
-            compiled.append((done, engine._any_frame(setup, progress.unfolded(), frame, seq, 1, clock)))
+            compiled.append((done, filtering._any_frame(setup, progress.unfolded(), frame, seq, 1, clock)))
         return done
 
-    monkeypatch.setattr(engine, "_settled_frame", both)
+    monkeypatch.setattr(filtering, "_settled_frame", both)
     case.estimates(outputs=["x", "std", "support"], **options)
     assert len(compiled) > 40
     for (ours, estimate), (theirs, expected) in compiled:

@@ -27,9 +27,11 @@ def camera(
     seed: Seed = 0,
     name: Name = None,
     lab: Annotated[
-        Literal["planned", "in-turn", "binary", "masks", "scanning"],
-        Option(help="±1 patterns by a plan or in turn, 0/1 patterns, fixed random masks, or scanned pixels."),
+        Literal["planned", "in-turn", "binary", "sinusoids", "masks", "scanning"],
+        Option(help="±1 patterns by a plan or in turn, 0/1 patterns, sinusoids, fixed masks, or scanned pixels."),
     ] = "planned",
+    colour: Annotated[bool, Option("--colour", help="Keep the colours, as three channels.")] = False,
+    steered: Annotated[bool, Option("--steered", help="Let `auto` choose each frame's patterns.")] = False,
 ) -> None:
     """Stream a simulated single-pixel camera to a running server."""
     from sparsestream_cli._commands.status import play_one
@@ -37,16 +39,18 @@ def camera(
     from sparsestream_clients._instruments import imagers
     from sparsestream_clients._instruments.stream import DATA
 
-    size = size or (32 if lab == "masks" else 128)
+    size = size or (32 if lab == "masks" else 64 if colour and not video else 128)
     if lab == "masks" and size > 128:
         raise BadParameter(
             "expected at most 128 for masks, whose matrix grows as its fourth power", param_hint="--size"
         )
+    if steered and (lab == "masks" or algorithm != "auto"):
+        raise BadParameter("expected the algorithm auto, and a --lab that has rows to choose", param_hint="--steered")
     if size & (size - 1):
         lower = 1 << (size.bit_length() - 1)
         raise BadParameter(f"expected a power of two, such as {lower} or {2 * lower}", param_hint="--size")
-    pictures = read_pictures(video or DATA / "walker.npz", size)
-    play_one(url, imagers.camera(pictures, share, noise, seed, lab), algorithm, name, frames, rate)
+    pictures = read_pictures(video or DATA / ("walker_colour.npz" if colour else "walker.npz"), size, colour)
+    play_one(url, imagers.camera(pictures, share, noise, seed, lab, steered), algorithm, name, frames, rate)
 
 
 def mri(

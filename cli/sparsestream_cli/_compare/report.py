@@ -78,4 +78,5 @@ def _draw_pictures(figure: FigureBase, contest: Contest, rows: int) -> None:
 
 
 def _seen(x: Array) -> Array:
-    return np.abs(x) if np.iscomplexobj(x) else x
+    """The mean of any channels."""
+    return np.asarray(np.atleast_3d(np.abs(x) if np.iscomplexobj(x) else x).mean(axis=2))

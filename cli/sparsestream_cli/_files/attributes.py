@@ -10,7 +10,7 @@ from sparsestream._model.spec import OrderName
 
 _CODING = "_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset"
 _NEVER_WRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
-_WORDS = {"dense", "select", "hadamard", "fourier", "signed", "split", "binary", *get_args(OrderName)}
+_WORDS = {"dense", "select", "hadamard", "sinusoid", "fourier", "signed", "split", "binary", *get_args(OrderName)}
 
 
 def unpacked(stored: Array, attributes: Mapping[str, Any], is_netcdf: bool) -> Array:

@@ -14,6 +14,7 @@ from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_request
 from sparsestream._operators.mri.spokes import Delays
 from sparsestream_cli._files.axes import are_spokes, evident_axes, in_order, may_be_volume, named_axes
+from sparsestream_cli._files.channels import by_channel
 from sparsestream_cli._files.containers import is_bart
 from sparsestream_cli._files.messages import note
 from sparsestream_cli._files.options import Reading
@@ -22,7 +23,7 @@ from sparsestream_cli._files.support import supports
 from sparsestream_cli._files.variables import Variables, find_variables
 from sparsestream_clients._instruments.stream import FrameFields, Stream
 
-_KINDS = "dense", "select", "hadamard", "fourier"
+_KINDS = "dense", "select", "hadamard", "sinusoid", "fourier"
 _ONLY_FOR = {"matrix": "dense", "coil_maps": "fourier", "trajectory": "fourier"}
 
 
@@ -45,6 +46,7 @@ class _Arranged:
     trajectory: Array | None = None
     time_last: bool = False
     """How the file had them."""
+    channels: int | None = None
 
     def frames(self) -> Iterator[FrameFields]:
         for t, y in enumerate(self.y):
@@ -65,11 +67,12 @@ class _Arranged:
 def read_measurements(path: Path, reading: Reading) -> list[Stream]:
     """One stream, or one for each slice of k-space."""
     variables = find_variables(path, reading)
-    if _kind(variables) == "fourier":
-        slices = _scanned(path, variables, reading)
-    else:
+    if _kind(variables) != "fourier":
         reading.refuse(path, f"the {_kind(variables)} operator", "axes")
-        slices = [_oriented(path, variables, reading)]
+    if channels := by_channel(path, variables, reading, _kind(variables)):
+        slices = [_stacked(each) for each in zip(*(_slices(path, one, reading) for one in channels), strict=True)]
+    else:
+        slices = _slices(path, variables, reading)
     streams = with_priors([_stream(path, each, variables, reading) for each in slices], variables.held, path, reading)
     if (support := variables.arrays.get("support")) is None:
         return streams
@@ -84,6 +87,18 @@ def read_measurements(path: Path, reading: Reading) -> list[Stream]:
         note(f"{path.name}: {error}. It is not used.")  # only genie needs it
         return streams
     return [replace(stream, frames=partial(_with_support, stream, each)) for stream in streams]
+
+
+def _slices(path: Path, variables: Variables, reading: Reading) -> list[_Arranged]:
+    return (
+        _scanned(path, variables, reading) if _kind(variables) == "fourier" else [_oriented(path, variables, reading)]
+    )
+
+
+def _stacked(channels: tuple[_Arranged, ...]) -> _Arranged:
+    y = np.stack([each.y if each.mask is None else np.where(each.mask, each.y, np.nan) for each in channels], axis=-1)
+    truth = None if channels[0].truth is None else np.stack([np.asarray(each.truth) for each in channels], axis=-1)
+    return replace(channels[0], y=y, mask=None, truth=truth, channels=len(channels))
 
 
 def _with_support(stream: Stream, each: list[Array]) -> Iterator[FrameFields]:
@@ -177,11 +192,15 @@ def _stream(path: Path, arranged: _Arranged, variables: Variables, reading: Read
         operator["order"] = np.squeeze(order).astype(float) - _first_index("order", variables.arrays, path, reading)
     if arranged.matrix is not None and arranged.matrix.ndim == 2:
         operator["matrix"] = arranged.matrix
+    if arranged.kind == "sinusoid" and arranged.rows is not None:
+        operator["phases"] = arranged.y.shape[1] // arranged.rows.shape[-1]
     if arranged.kind == "fourier":
         operator |= {"coils": arranged.y.shape[1], "coil_maps": arranged.coil_maps}
     given = [array for array in (arranged.y, arranged.matrix) if array is not None]
     is_complex = arranged.kind == "fourier" or any(map(np.iscomplexobj, given))
-    signal = {"shape": arranged.shape, "complex": is_complex}
+    signal = {"shape": arranged.shape, "complex": is_complex} | (
+        {"channels": arranged.channels} if arranged.channels else {}
+    )
     return Stream(path.name, signal, operator, arranged.frames, length=len(arranged.y))
 
 
@@ -267,8 +286,12 @@ def _arrange(kind: str, shape: tuple[int, ...] | None, arrays: dict[str, Array],
     if kind == "fourier":
         y, mask = _as_kspace(y, maps, mask)
     count = y.shape[2] if kind == "fourier" else y.shape[1]
+    if kind == "sinusoid" and (rows is None or count not in (3 * rows.shape[-1], 4 * rows.shape[-1])):
+        raise _MisfitError("--rows, and 3 or 4 measurements for each of them")
     if rows is not None:
-        each = 2 if kind == "hadamard" and count == 2 * rows.shape[-1] else 1
+        each = (
+            count // rows.shape[-1] if kind == "sinusoid" else 1 + (kind == "hadamard" and count == 2 * rows.shape[-1])
+        )
         rows = _spread(rows, (len(y), count // each), "a row for each measurement") - first_index
     if kind == "dense":
         if matrix is not None and _holds_masks(matrix.shape, y.shape, shape):
@@ -339,5 +362,5 @@ def _spread(array: Array, shape: tuple[int, ...], expected: str) -> Array:
 def _lines_taken(kspace: Array) -> FrameFields:
     """In a whole k-space, a sample that is 0 in every coil was not taken."""
     taken: Array = np.any(np.nan_to_num(kspace), axis=0)
-    rows = np.flatnonzero(taken.any(axis=1))
+    rows = np.flatnonzero(taken.reshape(len(taken), -1).any(axis=1))
     return {"y": np.where(taken, kspace, np.nan)[:, rows], "rows": rows}

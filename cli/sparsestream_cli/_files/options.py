@@ -13,7 +13,7 @@ from sparsestream._server.settings import MrdReading
 TEXT_FLAGS = "header", "encoding", "separator", "decimal", "sheet"
 LAYOUT_FLAGS = "time_column", "node_column", "value_column", "dates", "step"
 _PARTS = "measurements", "matrix", "rows", "trajectory", "coil_maps", "truth", "support"
-ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "shape", "time_axis", "axes", "first_index"
+ARRAY_FLAGS = *_PARTS, "operator", "order", "patterns", "channels", "shape", "time_axis", "axes", "first_index"
 _NUMBER = r" *[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf) *"
 _LITERALS = {
     "order": "natural|sequency|cake-cutting",
@@ -54,9 +54,12 @@ class Reading(MrdReading):
     coil_maps: Annotated[str | None, _part("the coils' sensitivities.")] = None
     truth: Annotated[str | None, _part("the true signal, for the error.")] = None
     support: Annotated[str | None, _part("the true support, as a mask or indices, for genie.")] = None
-    operator: Annotated[Literal["dense", "select", "hadamard", "fourier"] | None, _flag("Arrays: its kind.")] = None
+    operator: Annotated[
+        Literal["dense", "select", "hadamard", "sinusoid", "fourier"] | None, _flag("Arrays: its kind.")
+    ] = None
     order: Annotated[str | None, _flag("Arrays: hadamard's natural, sequency, cake-cutting, or a NAME|FILE.")] = None
     patterns: Annotated[str | None, _flag("Arrays: hadamard's signed, split or binary.")] = None
+    channels: Annotated[int | None, _flag("Arrays: how many colours or bands they have, as a last axis.", min=1)] = None
     shape: Annotated[str | None, _flag("Arrays: the signal's, such as 64x64.")] = None
     time_axis: Annotated[Literal["first", "last"] | None, _flag("Arrays: where the frames are counted.")] = None
     axes: Annotated[str | None, _flag("Arrays: those of k-space, in order, such as line,readout,coil,slice,time.")] = (

@@ -15,10 +15,10 @@ MOST_FRAMES = 1000
 _PICTURES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".tif", ".tiff", ".webp"}
 
 
-def read_pictures(path: Path, size: int | None = None) -> Array:
-    """The first frames, in grey, as (T, H, W). With `size`, each is cut to its centre square and scaled to that."""
+def read_pictures(path: Path, size: int | None = None, colour: bool = False) -> Array:
+    """The first frames, as (T, H, W) or (T, H, W, channels). With `size`, each is cut to a square of that side."""
     try:
-        frames = [_fitted(frame, size) for frame in itertools.islice(_frames(path), MOST_FRAMES)]
+        frames = [_fitted(frame, size) for frame in itertools.islice(_frames(path, colour), MOST_FRAMES)]
     except (OSError, ValueError, EOFError, Image.DecompressionBombError) as error:
         raise bad_request(
             path, "a video, a folder of pictures or an array", f"something unreadable ({error})"
@@ -31,36 +31,42 @@ def read_pictures(path: Path, size: int | None = None) -> Array:
     return np.array(frames)
 
 
-def _frames(path: Path) -> Iterator[Array]:
+def _frames(path: Path, colour: bool) -> Iterator[Array]:
     if path.is_dir():
         files = (file for file in path.iterdir() if file.suffix.lower() in _PICTURES and not file.name.startswith("."))
         for file in sorted(files, key=_as_people_count):
-            yield from _picture(file)
+            yield from _picture(file, colour)
     elif path.suffix.lower() in _PICTURES:
-        yield from _picture(path)
+        yield from _picture(path, colour)
     elif path.suffix.lower() in (".npy", ".npz"):
-        yield from _array(path)
+        yield from _array(path, colour)
     else:
-        yield from _video(path)
+        yield from _video(path, colour)
 
 
-def _picture(path: Path) -> Iterator[Array]:
+def _picture(path: Path, colour: bool) -> Iterator[Array]:
     with Image.open(path) as picture:
         for page in ImageSequence.Iterator(picture):
-            yield np.asarray(ImageOps.exif_transpose(page).convert("F"))
+            yield np.asarray(ImageOps.exif_transpose(page).convert("RGB" if colour else "F"))
 
 
-def _array(path: Path) -> Array:
+def _array(path: Path, colour: bool) -> Array:
     from sparsestream_cli._files.containers import read_arrays  # slow to import, and a server lists these streams
 
     arrays = read_arrays(path)
-    stacks = [array for array in arrays.values() if array.ndim == 3 and array.size and array.dtype.kind in "biufc"]
+    stacks = [
+        array for array in arrays.values() if array.ndim == 3 + colour and array.size and array.dtype.kind in "biufc"
+    ]
     if len(stacks) != 1:
-        raise bad_request(path, "one array of numbers of shape (T, H, W)", [array.shape for array in arrays.values()])
+        raise bad_request(
+            path,
+            f"one array of numbers of shape (T, H, W{', channels' * colour})",
+            [array.shape for array in arrays.values()],
+        )
     return stacks[0]
 
 
-def _video(path: Path) -> Iterator[Array]:
+def _video(path: Path, colour: bool) -> Iterator[Array]:
     with needs_extra("video", "reading a video"):
         import av
     try:
@@ -68,7 +74,7 @@ def _video(path: Path) -> Iterator[Array]:
             if not container.streams.video:
                 raise ValueError("it has no video stream")
             for frame in container.decode(video=0):
-                yield np.rot90(frame.to_ndarray(format="gray"), frame.rotation // 90)
+                yield np.rot90(frame.to_ndarray(format="rgb24" if colour else "gray"), frame.rotation // 90)
     except av.FFmpegError as error:
         raise ValueError(error.strerror) from None
 
@@ -76,6 +82,8 @@ def _video(path: Path) -> Iterator[Array]:
 def _fitted(frame: Array, size: int | None) -> Array:
     if size is None:
         return frame
+    if frame.ndim == 3:
+        return np.stack([_fitted(each, size) for each in frame.transpose(2, 0, 1)], axis=-1)
     if np.iscomplexobj(frame):
         return np.asarray(_fitted(frame.real, size) + 1j * _fitted(frame.imag, size))
     return np.asarray(ImageOps.fit(Image.fromarray(frame.astype(np.float32)), (size, size), Image.Resampling.BILINEAR))

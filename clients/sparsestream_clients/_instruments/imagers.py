@@ -1,7 +1,7 @@
 """Simulated imagers: real pictures, measured as a single-pixel camera or an MRI scanner would measure them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -10,52 +10,69 @@ from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._operators.mri.grid import centred
 from sparsestream._operators.mri.non_cartesian import Nufft
-from sparsestream._operators.plans import line_plan, pattern_plan
+from sparsestream._operators.plans import line_plan, pattern_plan, sinusoid_plan
 from sparsestream._operators.walsh import WalshGrid
 from sparsestream_clients._instruments.paths import PATHS
 from sparsestream_clients._instruments.stream import FrameFields, Stream, there_and_back
 
-Lab = Literal["planned", "in-turn", "binary", "masks", "scanning"]
+Lab = Literal["planned", "in-turn", "binary", "sinusoids", "masks", "scanning"]
+_PHASES = 3
 
 
-def camera(video: Array, share: float = 0.1, noise: float = 0.01, seed: int = 0, lab: Lab = "planned") -> Stream:
+def camera(
+    video: Array, share: float = 0.1, noise: float = 0.01, seed: int = 0, lab: Lab = "planned", steered: bool = False
+) -> Stream:
     """A single-pixel camera that takes `share` as many readings in a frame as there are pixels.
 
-    `noise` is relative to the RMS. It shows ±1 Hadamard patterns by `pattern_plan` or in turn, 0/1 ones by the plan, or
-    the same random 0/1 masks in every frame; or it reads random pixels, as a scanning microscope does.
+    `noise` is relative to the RMS. It shows ±1 Hadamard patterns by `pattern_plan` or in turn, 0/1 ones or sinusoids by
+    their plans, or the same random 0/1 masks in every frame; or it reads random pixels, as a scanning microscope does.
+    A fourth axis of the video is its channels.
     """
     pictures = _at_unit_rms(video)
-    shape = pictures.shape[1:]
-    size = pictures[0].size
-    grid = WalshGrid(shape)
-    count = max(round(share * size), 1)
-    signal: dict[str, Any] = {"shape": shape, "basis": "haar"}
+    shape = height, width = pictures.shape[1:3]
+    size = height * width
+    count = max(round(share * size / (_PHASES if lab == "sinusoids" else 1)), 1)
+    signal: dict[str, Any] = {"shape": shape} | ({"channels": video.shape[3]} if video.ndim == 4 else {})
     operator: dict[str, Any] = {"kind": "hadamard"} | ({"patterns": "binary"} if lab == "binary" else {})
     noise_std = noise * (1 if lab == "scanning" else np.sqrt(size))
     if lab == "scanning":
-        signal, operator = {"shape": shape}, {"kind": "select"}
+        operator = {"kind": "select"}
     elif lab == "masks":
         masks = np.random.default_rng([seed, 2]).integers(0, 2, (count, *shape), np.uint8)
-        signal, operator = {"shape": shape}, {"kind": "dense", "matrix": masks}
+        operator = {"kind": "dense", "matrix": masks}
+    else:
+        signal["basis"], grid = "haar", WalshGrid(shape)
+        operator = {"kind": "sinusoid", "phases": _PHASES} if lab == "sinusoids" else operator
 
-    def measured(t: int, picture: Array, planned: Array, random: np.random.Generator) -> FrameFields:
+    def read(picture: Array, rows: Array) -> Array:
         if lab == "masks":
-            return {"y": np.tensordot(masks, picture)}
+            return np.tensordot(masks, picture)
         if lab == "scanning":
-            return {"y": picture.ravel()[rows := random.choice(size, count, replace=False)], "rows": rows}
-        rows = (t * count + np.arange(count)) % size if lab == "in-turn" else planned
+            return np.asarray(picture.ravel()[rows])
+        if lab == "sinusoids":
+            turned = np.fft.fft2(picture).ravel()[rows, None].conj() * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
+            return np.asarray((picture.sum() + turned.real.ravel()) / 2)
         signed = np.sqrt(size) * grid.transform(picture).ravel()[rows]
-        return {"y": (picture.sum() + signed) / 2 if lab == "binary" else signed, "rows": rows}
+        return np.asarray((picture.sum() + signed) / 2 if lab == "binary" else signed)
 
-    def frames() -> Iterator[FrameFields]:
-        random = np.random.default_rng([seed, 1])
-        shown = zip(there_and_back(len(pictures)), pattern_plan(shape, count, seed=seed), strict=True)
-        for t, (place, rows) in enumerate(shown):
-            frame = measured(t, pictures[place], rows, random)
-            yield frame | {"y": frame["y"] + noise_std * random.standard_normal(count), "truth": pictures[place]}
+    def frames() -> Generator[FrameFields, Array | None, None]:
+        random, asked = np.random.default_rng([seed, 1]), None
+        plan = (sinusoid_plan if lab == "sinusoids" else pattern_plan)(shape, count, seed=seed)
+        for t, (place, rows) in enumerate(zip(there_and_back(len(pictures)), plan, strict=True)):
+            rows = (t * count + np.arange(count)) % size if lab == "in-turn" else rows
+            rows = random.choice(size, count, replace=False) if lab == "scanning" else rows
+            rows, truth = rows if asked is None else asked, pictures[place]
+            y = (
+                np.stack([read(each, rows) for each in truth.transpose(2, 0, 1)], -1)
+                if video.ndim == 4
+                else read(truth, rows)
+            )
+            frame = {"y": y + noise_std * random.standard_normal(y.shape), "truth": truth}
+            asked = yield frame if lab == "masks" else frame | {"rows": rows}
 
-    name = f"Single-pixel camera, {share:.0%}" + f", {lab}" * (lab != "planned")
-    return Stream(name, signal, operator, frames, {"noise_std": noise_std or None})
+    traits = {lab: lab != "planned", "colour": video.ndim == 4, "steered": steered}
+    name = ", ".join([f"Single-pixel camera, {share:.0%}", *(each for each, holds in traits.items() if holds)])
+    return Stream(name, signal, operator, frames, {"noise_std": noise_std or None}, plan=count if steered else None)
 
 
 def scanner(

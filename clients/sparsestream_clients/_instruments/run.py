@@ -5,6 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,15 +27,18 @@ class Run:
         self.stream = stream
         outputs = next((entry["outputs"] for entry in client.algorithms() if entry["name"] == algorithm), None)
         options = stream.options(algorithm) | {"name": name or stream.name, "outputs": outputs}
+        options["plan"] = stream.plan if algorithm == "auto" else None
         self.session = client.create_session(stream.signal, stream.operator, **options)
         self.frames = 0
-        self._source = stream.frames()
+        self._source: Any = stream.frames()
+        self._asked: Array | None = None
         self._recent: deque[tuple[float, float, float]] = deque(maxlen=_KEPT)
 
     def send_next(self) -> None:
-        frame = next(self._source)
+        frame = next(self._source) if self._asked is None else self._source.send(self._asked)
         sent = time.perf_counter()
-        metrics = self.session.step(**frame).metrics
+        estimate = self.session.step(**frame)
+        metrics, self._asked = estimate.metrics, estimate.next_rows
         self._recent.append((metrics["mse"] or 0.0, metrics["nmse"] or 0.0, time.perf_counter() - sent))
         self.frames += 1
 

@@ -29,10 +29,12 @@ class Stream:
     """The usual wait, if the frames have times."""
     stated: dict[str, Any] = field(default_factory=dict)
     """The model's parameters that the user has given, which `auto` gets too."""
+    plan: int | None = None
+    """If it can be steered: the number of rows that its generator of frames takes by `send`."""
 
     @property
     def about(self) -> str:
-        sides = "×".join(map(str, self.signal["shape"]))
+        sides = "×".join(map(str, [*self.signal["shape"], *filter(None, [self.signal.get("channels")])]))
         return f"{sides} {'nodes' if self.operator['kind'] == 'select' else 'unknowns, ' + self.operator['kind']}"
 
     def options(self, algorithm: str) -> Any:

@@ -50,8 +50,9 @@ class Contest:
         self.entrants = entrants
         self.truth: Array | None = None
         """Of the newest frame."""
-        self._spec, self._shape, self._hold_back, self._seed = spec, tuple(spec.signal.shape), hold_back, seed
-        self.is_picture = len(self._shape) == 2 and min(self._shape) >= _SMALLEST_PICTURE
+        self._spec, self._hold_back, self._seed = spec, hold_back, seed
+        self._shape = (*spec.signal.shape, *filter(None, [spec.signal.channels]))
+        self.is_picture = len(spec.signal.shape) == 2 and min(spec.signal.shape) >= _SMALLEST_PICTURE
         self._holdout: Holdout | None = None
         self._frames = 0
         self._peak = 0.0
@@ -96,12 +97,16 @@ class Contest:
         self.truth = truth = truth.astype(np.result_type(truth, float)).reshape(self._shape)
         self._peak = max(self._peak, float(np.nan_to_num(np.abs(truth)).max()))
         is_sparse = self._spec.signal.basis_name == "identity" and 2 * np.count_nonzero(truth) <= truth.size
-        return {"support": np.flatnonzero(truth)} | frame if is_sparse else frame
+        support = np.flatnonzero(truth.reshape(-1, self._spec.signal.channels or 1).any(axis=1))
+        return {"support": support} | frame if is_sparse else frame
 
-    def _scores(self, estimate: Estimate, support: Any, held: Measurement | None) -> dict[str, float]:
+    def _scores(self, estimate: Estimate, support: Any, held: list[Measurement] | None) -> dict[str, float]:
         x, scores = estimate.x, {"ms": estimate.latency_ms["compute"]}
         if held is not None:
-            x, reference = held.a.forward(x.ravel()) if held.y.size else held.y, held.y
+            guesses = [
+                each.a.forward(own) for each, own in zip(held, x.reshape(-1, len(held)).T, strict=True) if each.y.size
+            ]
+            x, reference = np.concatenate([[], *guesses]), np.concatenate([each.y for each in held])
         else:
             assert self.truth is not None
             x, reference = (np.abs(x), np.abs(self.truth)) if hides_phase(self._spec) else (x, self.truth)

@@ -71,7 +71,7 @@ class Filter(ABC, Generic[P, State]):
     name: ClassVar[str]
     summary: ClassVar[str]
     params_type: ClassVar[type[Params]] = Params
-    operators: ClassVar[tuple[str, ...]] = ("dense", "select", "hadamard", "fourier")
+    operators: ClassVar[tuple[str, ...]] = ("dense", "select", "hadamard", "fourier", "sinusoid")
     outputs: ClassVar[tuple[Output, ...]] = ("x",)
     needs: ClassVar[frozenset[str]] = frozenset({"noise", "process", "initial"})
     _uses_basis: ClassVar[bool] = True
@@ -136,6 +136,14 @@ class Filter(ABC, Generic[P, State]):
 
     def _turned(self, state: State) -> State:
         """For a smoother, which runs it back over the frames. Overridden where it knows the direction of time."""
+        return state
+
+    def _guide(self, before: State, after: State) -> Any:
+        """What it has learnt from a frame that the filters of other channels can use, if anything."""
+        return None
+
+    def _guided(self, state: State, guide: Any) -> State:
+        """Before that same frame."""
         return state
 
     def _describe(self, state: State) -> dict[str, Any]:

@@ -106,7 +106,7 @@ class ImageKf(PictureReferee[ImageKfParams]):
     name = "image-kf"
     summary = "The default for pictures: a matrix-free Kalman filter with total variation and optical flow."
     params_type = ImageKfParams
-    operators = ("fourier", "hadamard", "dense", "select")
+    operators = ("fourier", "hadamard", "sinusoid", "dense", "select")
     outputs = ("x", "std")
     _uses_basis = False
     _records = (lone_pixels.State, sharing.State, moving.State)

@@ -68,7 +68,7 @@ def default(spec: SessionSpec) -> type[SelfTuning[Any, Any]]:
     """What `auto` stands for. A basis says that the signal is sparse, whatever measures it."""
     if not isinstance(spec.signal.basis, str):
         return SparseEp
-    if spec.operator.kind in ("fourier", "hadamard") or _is_picture(spec):
+    if spec.operator.kind in ("fourier", "hadamard", "sinusoid") or _is_picture(spec):
         return ImageKf
     is_network = spec.operator.kind == "select" and spec.signal.basis == "identity"
     return FieldKf if is_network and not _is_state_space(spec) else SparseEp

@@ -32,6 +32,7 @@ class Estimate:
         latency_ms: The milliseconds spent in the `queue`, in `compute`, and in `total`.
         warnings: Dicts with a `code`, a `message`, and `rows` if it is about certain sensors or readings. The code
             "unreliable" means that the filter cannot vouch for this estimate. Only the default filters can tell that.
+        next_rows: With a `plan`, the rows that the filter would most like to be measured next.
 
     Example:
         >>> from sparsestream import Tracker
@@ -47,6 +48,7 @@ class Estimate:
     metrics: dict[str, float | None] = field(default_factory=dict)
     latency_ms: dict[str, float] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
+    next_rows: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

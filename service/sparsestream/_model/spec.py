@@ -58,6 +58,8 @@ class SignalSpec(Message):
     """Wavelet levels. By default, as many as fit."""
     bounds: Annotated[tuple[Finite | None, Finite | None], BeforeValidator(_open_ends)] | None = None
     """[low, high] for a real signal, either of which may be null. No estimate leaves them."""
+    channels: Count | None = None
+    """Colours, bands or vectors that one operator measures. They are a last axis of `y`, `x`, `std` and `truth`."""
 
     @property
     def basis_name(self) -> str:
@@ -101,7 +103,14 @@ class FourierSpec(Message):
     coils: Count | None = None
 
 
-OperatorSpec: TypeAlias = DenseSpec | SelectSpec | HadamardSpec | FourierSpec
+class SinusoidSpec(Message):
+    """For each row (u, v) and phase k, y = Σ x (1 + cos(2π (u i / H + v j / W + k / phases))) / 2"""
+
+    kind: Literal["sinusoid"]
+    phases: Literal[3, 4]
+
+
+OperatorSpec: TypeAlias = DenseSpec | SelectSpec | HadamardSpec | FourierSpec | SinusoidSpec
 
 
 class ModelSpec(Message):
@@ -138,6 +147,8 @@ class SessionSpec(Message):
     """When frames come faster than they are filtered: slow the sender, or skip to the newest."""
     keep: Natural = 0
     """How many of the newest estimates are stored for `/estimates`."""
+    plan: Count | None = None
+    """Each reply then has `next_rows`: so many rows, which the filter would most like to be measured next."""
 
 
 SignalLike: TypeAlias = int | Sequence[int] | Mapping[str, Any]

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_frame, bad_session
 from sparsestream._model.frame import Frame
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.linear import LinearMap, Matrix
+
+BLUR = 1.5  # rows
 
 
 class Measurement(NamedTuple):
@@ -72,6 +75,9 @@ class Operator(ABC):
     def measure(self, frame: Frame) -> Measurement:
         """Raises `bad_frame` if the frame does not fit this operator."""
 
+    def readings_of(self, rows: Array) -> int:
+        return len(rows)
+
     def doubt(self, y: Array) -> str | None:
         """Why these readings, though some signal would give them, more likely come from another operator."""
         return None
@@ -105,6 +111,38 @@ class Operator(ABC):
         return measurement._replace(
             y=change * y, a=measurement.a.weighted(change), weights=weights, whole=None
         ), common**2
+
+    # For a plan of the next rows. Each array has an entry for each of the `choices`.
+
+    choices: Array
+    """The rows that a plan may ask for."""
+    fineness: Array | None = None
+    """How fine the detail is that each reads, from 1 up, if they are a picture's spectrum."""
+
+    def chosen(self, frame: Frame) -> Array:
+        """Which of them a good frame has a reading of."""
+        is_read = np.zeros(len(self.choices), bool)
+        if frame.y.size and frame.matrix is None and frame.trajectory is None:
+            rows, has_reading = self._rows_read(frame)
+            is_read[rows[has_reading]] = True
+        return is_read
+
+    def spreads(self, variance: Array) -> Array:
+        """The variance of each one's reading, for independent entries. It is asked for if there is no `fineness`."""
+        return variance
+
+    def powers(self, x: Array) -> Array:
+        """The power that each would read from a picture, up to a common factor."""
+        raise NotImplementedError
+
+    def blurred(self, values: Array) -> Array:
+        """Each as the mean of its neighbours' in the spectrum."""
+        return np.asarray(ndimage.gaussian_filter1d(values, BLUR))
+
+    def _rows_read(self, frame: Frame) -> tuple[Array, Array]:
+        """The places of a frame's rows among the `choices`, and whether each has a reading."""
+        rows = np.arange(len(self.choices)) if frame.rows is None else frame.rows
+        return rows, np.asarray(~np.isnan(frame.y).reshape(len(rows), -1).all(axis=1))
 
     def _check_weights(self, count: int) -> None:
         if self.weights is not None and len(self.weights) != count:

@@ -7,7 +7,15 @@ import numpy as np
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session, brief, suggestion
 from sparsestream._model.matrices import is_sparse, stored_entries
-from sparsestream._model.spec import DenseSpec, FourierSpec, HadamardSpec, SelectSpec, SessionSpec, SignalSpec
+from sparsestream._model.spec import (
+    DenseSpec,
+    FourierSpec,
+    HadamardSpec,
+    SelectSpec,
+    SessionSpec,
+    SignalSpec,
+    SinusoidSpec,
+)
 from sparsestream._operators.base import Operator
 from sparsestream._operators.basis import Basis, Dictionary
 from sparsestream._operators.dct import Dct
@@ -16,6 +24,7 @@ from sparsestream._operators.hadamard import Hadamard
 from sparsestream._operators.linear import SMALL
 from sparsestream._operators.mri.fourier import Fourier, SelfCalibrating
 from sparsestream._operators.select import Select
+from sparsestream._operators.sinusoid import Sinusoid
 from sparsestream._operators.wavelet import WAVELETS, Wavelet
 
 
@@ -80,6 +89,8 @@ def build_operator(spec: SessionSpec, basis: Basis, weights: Array | None) -> Op
             return Select(basis, signal_dtype(spec), weights)
         case HadamardSpec():
             return Hadamard(spec.operator, basis, signal_dtype(spec), weights)
+        case SinusoidSpec():
+            return Sinusoid(spec.operator, basis, signal_dtype(spec), weights)
         case FourierSpec():
             kind = SelfCalibrating if hides_phase(spec) else Fourier
             return kind(spec.operator, basis, signal_dtype(spec), weights)

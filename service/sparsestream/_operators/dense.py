@@ -1,8 +1,10 @@
 """y = matrix @ x.ravel(), with the session's matrix, some of its rows, or the frame's own."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import SparseStreamError, bad_frame, bad_session
@@ -26,11 +28,14 @@ class Dense(Operator):
         super().__init__(basis, dtype, weights)
         self._reading_dtype = dtype
         self._source: MatrixLike | None = None
+        self._given: MatrixLike = matrix
+        self.choices = np.arange(0)
         if matrix is None:
             return
         if not matrix.shape or not matrix.shape[0]:
             raise bad_session("operator.matrix", self._expected_shape(), f"shape {matrix.shape}")
         self._check_weights(matrix.shape[0])
+        self.choices = np.arange(matrix.shape[0])
         self._reading_dtype = np.result_type(dtype, complex if matrix.dtype.kind == "c" else float)
         self._source = self._prepared(matrix, "operator.matrix", bad_session)
         if isinstance(self._source, Matrix):
@@ -63,6 +68,17 @@ class Dense(Operator):
             return Measurement(y, a, frame.support, rows=rows, weights=weights, whole=whole)
         a = Matrix(as_real(a.matrix)) if isinstance(a, Matrix) else a
         return Measurement(as_real(y), a, frame.support, weights=None if weights is None else np.tile(weights, 2))
+
+    def spreads(self, variance: Array) -> Array:
+        return np.full(len(self.choices), variance.sum()) if self._squares is None else self._squares @ variance
+
+    @cached_property
+    def _squares(self) -> MatrixLike | None:
+        """Of the matrix's entries, if it shows them."""
+        if is_operator(given := self._given):
+            return None
+        squares = abs(given.reshape(given.shape[0], -1) * 1.0) ** 2
+        return squares if self.weights is None else sparse.diags_array(self.weights**2) @ squares
 
     def _own_matrix(self, matrix: MatrixLike, frame: Frame) -> MatrixLike:
         if frame.rows is not None:

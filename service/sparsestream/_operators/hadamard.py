@@ -14,20 +14,20 @@ from sparsestream._model.frame import Frame
 from sparsestream._model.spec import HadamardSpec
 from sparsestream._operators.base import Measurement, Operator, as_dtype, check_indices, refuse_fields
 from sparsestream._operators.basis import Basis
-from sparsestream._operators.scan import Scan, ScanMap, picture_shape
-from sparsestream._operators.walsh import WalshGrid, natural_indices
+from sparsestream._operators.scan import RealGrid, Scan, ScanMap, blurred_on_grid, picture_shape
+from sparsestream._operators.walsh import WalshGrid, natural_indices, sign_changes
 
 _TELLING = 32  # readings, too many to share a sign by chance
 
 
 class Patterns(Scan):
-    """One frame's Hadamard patterns. With `binary`, each reading also includes coefficient 0, the picture's sum."""
+    """Some coefficients of a real grid. With `binary`, each reading also includes coefficient 0, the picture's sum."""
 
-    grid: WalshGrid
+    grid: RealGrid
     rows: Array
 
     def __init__(
-        self, grid: WalshGrid, indices: Array, scale: float, binary: bool, listed: Array, has_offset: bool = False
+        self, grid: RealGrid, indices: Array, scale: float, binary: bool, listed: Array, has_offset: bool = False
     ) -> None:
         self.rows, self.listed, self.has_offset, self.lacks_all_on = indices, listed, has_offset, binary
         self.grid = grid
@@ -109,6 +109,7 @@ class Hadamard(Operator):
         if not self._order.size or self._order.max() >= basis.entries:
             got = self._order.max() if self._order.size else "none"
             raise bad_session("operator.order", f"indices from 0 to {basis.entries - 1}", got)
+        self.choices, self.fineness = np.arange(len(self._order)), fineness(shape)[self._order]
 
     def measure(self, frame: Frame) -> Measurement:
         refuse_fields(frame, "hadamard", "matrix", "trajectory", "calibration")
@@ -137,12 +138,35 @@ class Hadamard(Operator):
         scan = Patterns(self._grid, indices, scale, binary, rows, has_offset=self._patterns == "binary")
         return Measurement(y, ScanMap(scan, self.basis, self.dtype, complex_readings=False), frame.support)
 
+    def readings_of(self, rows: Array) -> int:
+        return len(rows) * (1 + (self._patterns == "split"))
+
+    def powers(self, x: Array) -> Array:
+        return np.asarray(np.abs(self._grid.transform(x).ravel()[self._order]) ** 2)
+
+    def blurred(self, values: Array) -> Array:
+        return blurred_on_grid(values, self._by_sequency, self.basis.shape)
+
+    @cached_property
+    def _by_sequency(self) -> Array:
+        down, across = (sign_changes(side) for side in self.basis.shape)
+        return np.asarray((down[:, None] * len(across) + across).ravel()[self._order])
+
+    def _rows_read(self, frame: Frame) -> tuple[Array, Array]:
+        rows = self.choices[: len(frame.y) // self.readings_of(self.choices[:1])] if frame.rows is None else frame.rows
+        return super()._rows_read(frame.model_copy(update={"rows": rows}))
+
     def doubt(self, y: Array) -> str | None:
         """Taken as signed, the readings of 0/1 patterns give a picture with nearly all its light in the first pixel."""
         if self._patterns != "signed" or len(y) < _TELLING or y.dtype.kind == "c" or not y.min() > 0:
             return None
         cause = "Every reading is positive, which patterns of ±1 seldom give"
         return f'{cause}. If yours are of zeros and ones, set operator.patterns to "binary"'
+
+
+def fineness(shape: tuple[int, ...]) -> Array:
+    """The number of pieces in each pattern."""
+    return np.outer(*(1 + sign_changes(side) for side in shape)).ravel()
 
 
 def checked_sides(shape: tuple[int, int]) -> tuple[int, int]:

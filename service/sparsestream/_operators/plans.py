@@ -12,8 +12,10 @@ import numpy as np
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session
 from sparsestream._model.spec import OrderName
+from sparsestream._operators import hadamard, sinusoid
 from sparsestream._operators.hadamard import checked_sides
-from sparsestream._operators.walsh import natural_indices, sign_changes
+from sparsestream._operators.mri import fourier
+from sparsestream._operators.walsh import natural_indices
 
 
 def line_plan(height: int, lines: int, *, seed: int = 0) -> Iterator[Array]:
@@ -28,7 +30,7 @@ def line_plan(height: int, lines: int, *, seed: int = 0) -> Iterator[Array]:
         >>> next(line_plan(64, 16)).shape
         (16,)
     """
-    return _plan(1 / (1 + np.abs(np.arange(height) - height // 2) / (height / 16)), "lines", lines, seed)
+    return _plan(1 / fourier.fineness(height), "lines", lines, seed)
 
 
 def pattern_plan(
@@ -46,11 +48,21 @@ def pattern_plan(
         >>> next(pattern_plan((32, 32), 100)).shape
         (100,)
     """
-    down, across = (sign_changes(side) for side in checked_sides(shape))
+    pieces = hadamard.fineness(checked_sides(shape))
     if order not in get_args(OrderName):
         raise bad_session("order", " or ".join(get_args(OrderName)), order)
-    listed = natural_indices(shape, order)
-    return _plan((1 / np.outer(1 + down, 1 + across)).ravel()[listed], "patterns", patterns, seed)
+    return _plan(1 / pieces[natural_indices(shape, order)], "patterns", patterns, seed)
+
+
+def sinusoid_plan(shape: tuple[int, int], rows: int, *, seed: int = 0) -> Iterator[Array]:
+    """Endless `rows` for the `sinusoid` operator, so many in each frame. Of two mirrored frequencies it takes one.
+
+    Example:
+        >>> next(sinusoid_plan((24, 32), 40)).shape
+        (40,)
+    """
+    half = sinusoid.unmirrored(shape)
+    return (half[each] for each in _plan(1 / sinusoid.fineness(shape)[half], "rows", rows, seed))
 
 
 def _plan(density: Array, field: str, count: int, seed: int) -> Iterator[Array]:

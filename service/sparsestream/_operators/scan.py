@@ -1,14 +1,16 @@
 """What the imaging operators share: a frame is some coefficients of a fast transform of the picture."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_session
-from sparsestream._operators.base import Measurement
+from sparsestream._operators.base import BLUR, Measurement
 from sparsestream._operators.basis import Basis
 from sparsestream._operators.linear import LinearMap
 
@@ -37,6 +39,16 @@ class Grid(ABC):
     @abstractmethod
     def filter(self, gains: Array, mask: Array) -> Filtering:
         """picture ↦ mask · Tᴴ (gains · T (mask · picture)), for real `gains` and `mask` in single precision."""
+
+
+class RealGrid(Grid):
+    """One whose transform is real, and its own inverse."""
+
+    @abstractmethod
+    def transform(self, picture: Array) -> Array: ...
+
+    def filter(self, gains: Array, mask: Array) -> Filtering:
+        return lambda picture: mask * self.transform(gains * self.transform(mask * picture))
 
 
 class Scan(ABC):
@@ -196,3 +208,13 @@ def picture_shape(basis: Basis, kind: str, weights: Array | None) -> tuple[int, 
     if weights is not None:
         raise bad_session("model.noise_std", f"one number for the {kind} operator", "an array")
     return basis.shape[0], basis.shape[1]
+
+
+def blurred_on_grid(values: Array, places: Array, shape: tuple[int, ...]) -> Array:
+    """`places` are the values' flat indices in a grid, which they need not fill."""
+    grids = np.zeros((2, math.prod(shape)), np.float32)
+    grids[0, places], grids[1, places] = values / (unit := values.max() or 1), 1
+    if len(places) == grids.shape[1]:
+        return np.asarray(unit * ndimage.gaussian_filter(grids[0].reshape(shape), BLUR, truncate=2).ravel()[places])
+    total, weight = ndimage.gaussian_filter(grids.reshape(2, *shape), BLUR, truncate=2, axes=(1, 2)).reshape(2, -1)
+    return np.asarray(unit * total[places] / weight[places])

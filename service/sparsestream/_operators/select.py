@@ -50,6 +50,7 @@ class Select(Operator):
     def __init__(self, basis: Basis, dtype: np.dtype, weights: Array | None) -> None:
         super().__init__(basis, dtype, weights)
         self._check_weights(basis.entries)
+        self.choices = np.arange(basis.entries)
         self._all_rows = Selection(
             np.arange(basis.entries), np.ones(basis.entries) if weights is None else weights, basis, dtype
         )

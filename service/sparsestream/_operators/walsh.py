@@ -6,12 +6,12 @@ import numpy as np
 
 from sparsestream._compiled import kernel
 from sparsestream._model.arrays import Array
-from sparsestream._operators.scan import Filtering, Grid
+from sparsestream._operators.scan import RealGrid
 
 _ONE, _TWO, _FOUR = np.uint64(1), np.uint64(2), np.uint64(4)
 
 
-class WalshGrid(Grid):
+class WalshGrid(RealGrid):
     """The transform x ↦ H x H, normalised, where H is Sylvester's Hadamard matrix. It is its own inverse."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -28,9 +28,6 @@ class WalshGrid(Grid):
     def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
         down, across = (sign_changes(side) / side for side in shape)
         return down[:, None], across
-
-    def filter(self, gains: Array, mask: Array) -> Filtering:
-        return lambda picture: mask * self.transform(gains * self.transform(mask * picture))
 
 
 def sign_changes(side: int) -> Array:

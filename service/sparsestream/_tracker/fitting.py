@@ -37,6 +37,8 @@ def fit_model(
         {'process_std': 0.5, 'initial_std': 3.0}
     """
     spec = SessionSpec.parse(session_body(signal, operator, {}), "bad_session")
+    if spec.signal.channels:
+        raise bad_session("signal.channels", "none: fit the model on one channel", spec.signal.channels)
     basis = build_basis(spec.signal)
     measuring = build_operator(spec, basis, None)
     rows = []

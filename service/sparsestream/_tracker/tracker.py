@@ -27,17 +27,18 @@ class Tracker:
     """A filter in this process. It gives the same estimates as a session on a server.
 
     Args:
-        signal: The unknown x: its length, its shape, or a dict with `shape` and any of `complex`, `basis`, `levels`
-            and `bounds`. A `basis` is a name, or an (N, K) matrix of atoms.
+        signal: The unknown x: its length, its shape, or a dict with `shape` and any of `complex`, `basis`, `levels`,
+            `bounds` and `channels`. A `basis` is a name, or an (N, K) matrix of atoms.
         operator: How x is measured. One of:
             a matrix of shape (M, N), as an array, a SciPy sparse matrix, or anything that SciPy's `aslinearoperator`
             takes; a stack of masks of shape `(M, *shape)`; a kind, which is "dense", "select", "hadamard" or "fourier";
-            or a dict with `kind` and that kind's settings.
+            or a dict with `kind` and that kind's settings, as "sinusoid" needs.
         algorithm: An algorithm's name, or a subclass of `Filter`. "auto" needs no parameters and no model.
         params: The algorithm's parameters. Each has a default.
         model: Any of `noise_std` (in the units of y), `process_std`, `initial_std`, `initial_mean` (in those of x),
             `transition` and `step_seconds`. What is left out is learnt from the stream.
         outputs: Which of "x", "support" and "std" each estimate has. By default x, with support if the filter has one.
+        plan: Each estimate then has `next_rows`: so many rows, which the filter would most like to be measured next.
 
     Raises:
         SparseStreamError: If an argument is wrong or unknown. The message names it.
@@ -59,10 +60,11 @@ class Tracker:
         params: Mapping[str, Any] | None = None,
         model: Mapping[str, Any] | None = None,
         outputs: Sequence[Output] | None = None,
+        plan: int | None = None,
         **unknown: Never,
     ) -> None:
         own = algorithm if isinstance(algorithm, type) else None
-        options = given(algorithm=None if own else algorithm, params=params, model=model, outputs=outputs)
+        options = given(algorithm=None if own else algorithm, params=params, model=model, outputs=outputs, plan=plan)
         spec = SessionSpec.parse(session_body(signal, operator, options | unknown), "bad_session")
         admit(spec, limits := Limits(), own)
         self._setup = set_up(spec, limits, own)

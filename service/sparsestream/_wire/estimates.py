@@ -17,6 +17,8 @@ def to_message(estimate: Estimate, outputs: Collection[str], truth: Array | None
         array = getattr(estimate, name)
         if name in outputs and array is not None:
             message[name] = array
+    if estimate.next_rows is not None:
+        message["next_rows"] = estimate.next_rows
     if truth is not None:
         message["truth"] = truth.reshape(estimate.x.shape)
     message["metrics"], message["latency_ms"] = estimate.metrics, estimate.latency_ms
@@ -26,7 +28,7 @@ def to_message(estimate: Estimate, outputs: Collection[str], truth: Array | None
 
 
 def from_message(message: Mapping[str, Any]) -> Estimate:
-    arrays = {name: to_array(message[name]).copy() for name in ARRAYS if name in message}
+    arrays = {name: to_array(message[name]).copy() for name in (*ARRAYS, "next_rows") if name in message}
     return Estimate(
         message["seq"],
         metrics=message["metrics"],

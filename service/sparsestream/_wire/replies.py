@@ -59,6 +59,8 @@ class EstimateReply(_Reply):
 
     type: Literal["estimate"]
     seq: int
+    next_rows: Indices | None = None
+    """In a session with a `plan`."""
     x: Readings | None = None
     support: Indices | None = None
     std: Readings | None = None
@@ -203,6 +205,7 @@ class SessionInfo(_Reply):
     outputs: list[Output]
     overflow: Literal["wait", "latest"]
     keep: int
+    plan: int | None = None
     network: NetworkInfo | None = None
     created: float
     """Unix time."""

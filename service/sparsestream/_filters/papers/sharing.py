@@ -19,7 +19,7 @@ class State(NamedTuple):
 class ViewSharing(Filter[Params, State]):
     name = "view-sharing"
     summary = "A baseline: the newest copy of each k-space line or pattern, as scanners show it."
-    operators = ("fourier", "hadamard")
+    operators = ("fourier", "hadamard", "sinusoid")
     needs = frozenset()
     _uses_basis = False
 

@@ -26,6 +26,7 @@ _MEASURE_MORE = {
     "dense": "Take more measurements in each frame, or name a signal.basis in which the signal is sparse",
     "select": "Have more of the entries report, or report more often",
     "hadamard": "Show more patterns in each frame, with the coarse ones among them (see pattern_plan)",
+    "sinusoid": "Show more patterns in each frame, with the coarse ones among them (see sinusoid_plan)",
     "fourier": "Take more of k-space in each frame, with its centre (see line_plan)",
 }
 _ABOUT_ROWS = {

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import fft
 
 from sparsestream._model.arrays import Array
 from sparsestream._model.errors import bad_frame, bad_session
@@ -14,6 +15,11 @@ from sparsestream._operators.mri.calibration import Calibration, first_guess, re
 from sparsestream._operators.mri.grid import FourierGrid
 from sparsestream._operators.mri.samples import Samples, samples_of
 from sparsestream._operators.scan import ScanMap, picture_shape
+
+
+def fineness(height: int) -> Array:
+    """Of each line."""
+    return 1 + np.abs(np.arange(height) - height // 2) / (height / 16)
 
 
 class Fourier(Operator):
@@ -29,11 +35,19 @@ class Fourier(Operator):
         self._scale = float(np.sqrt(np.sum(np.abs(maps.astype(complex)) ** 2, axis=0).max()))
         self._grid = FourierGrid(maps / self._scale)
         self._coils = len(maps)
+        self.choices, self.fineness = np.arange(shape[0]), fineness(shape[0])
 
     def measure(self, frame: Frame) -> Measurement:
         if frame.calibration:
             raise bad_frame("calibration", "it only where several coils have no maps", "it with nothing to learn")
         return self._measurement(samples_of(frame, self._coils, self._shape), self._grid, self._scale, frame)
+
+    def powers(self, x: Array) -> Array:
+        return np.fft.fftshift(np.sum(np.abs(fft.fft(x, axis=0)) ** 2, axis=1))
+
+    def _rows_read(self, frame: Frame) -> tuple[Array, Array]:
+        rows = self.choices if frame.rows is None else frame.rows
+        return rows, np.asarray(~np.isnan(frame.y).reshape(self._coils, len(rows), -1).all(axis=(0, 2)))
 
     def _measurement(self, samples: Samples, grid: FourierGrid, scale: float, frame: Frame) -> Measurement:
         scan, readings = samples.scan(grid, scale)

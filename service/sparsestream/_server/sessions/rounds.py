@@ -74,7 +74,7 @@ def is_bounded(session: StoredSession) -> bool:
         and all(type(n) is not int or name == "seed" or n <= (getattr(usual, name) or 0) for name, n in params)
         and max(setup.size, setup.problem.size) <= _MOST_UNKNOWNS
         and matrix_rows(setup.spec) <= _MOST_ROWS
-        and not setup.problem.transition.is_matrix
+        and not (setup.problem.transition.is_matrix or setup.channels)
     )
 
 

@@ -207,6 +207,7 @@ class Session:
             "outputs": setup.outputs,
             "overflow": spec.overflow,
             "keep": spec.keep,
+            "plan": spec.plan,
             "created": self.created,
             "next_seq": self.state.next_seq,
             "metrics": self.history.summary(),

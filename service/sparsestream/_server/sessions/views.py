@@ -11,7 +11,7 @@ from sparsestream._server.sessions.kept import Query
 from sparsestream._server.sessions.network import NetworkSession
 from sparsestream._server.sessions.session import Session
 from sparsestream._server.sessions.stored import StoredSession
-from sparsestream._tracker import engine
+from sparsestream._tracker import filtering
 from sparsestream._wire.estimates import to_message
 
 _LONGEST_SIDE = 256
@@ -80,7 +80,7 @@ def preview(session: Session, seen: int) -> dict[str, Any] | None:
     if session.state.latest is None or session.state.latest.estimate.seq == seen:
         return None
     estimate, truth = session.newest(with_std=True)
-    x, truth = engine.comparable(session.setup, estimate.x, truth)
+    x, truth = filtering.comparable(session.setup, estimate.x, truth)
     arrays = {"x": x, "std": estimate.std, "truth": None if truth is None else truth.reshape(x.shape)}
     is_picture = x.ndim == 2 and min(x.shape) >= _SMALLEST_PICTURE
     stride = -(-max(x.shape) // _LONGEST_SIDE) if is_picture else -(-x.size // _MOST_POINTS)

@@ -14,7 +14,6 @@ from sparsestream._filters.models.pictures.step import single
 from sparsestream._model.arrays import Array
 from sparsestream._operators.base import Measurement
 from sparsestream._solvers.linalg import energy
-from sparsestream._tracker.hindsight.passes import Smoothed
 
 _BLOCK = 8  # frames, and pixels on a side
 _THRESHOLDS = np.geomspace(3, 0.35, 20)  # on a cosine's square, in multiples of a pixel's expected error
@@ -24,20 +23,19 @@ _WILD = 5.0  # times a frame's usual residual
 _UNEXPLAINED = 4.0  # times the usual frame's
 
 
-def refined(start: Smoothed, measurements: Sequence[Measurement], noise: float) -> Smoothed:
+def refined(x: Array, std: Array, measurements: Sequence[Measurement], noise: float) -> Array:
     """`noise` is the variance of a reading."""
-    assert start.std is not None
-    error = float(np.median(np.mean(start.std**2, axis=(1, 2))))
-    if not error > 0 or min(start.x.shape) < _BLOCK // 2:
-        return start
-    x, random, unit = start.x, np.random.default_rng(0), np.sqrt(error)
+    error = float(np.median(np.mean(std**2, axis=(1, 2))))
+    if not (error > 0 and noise >= 0) or min(x.shape) < _BLOCK // 2:
+        return x
+    random, unit = np.random.default_rng(0), np.sqrt(error)
     believed = _believed(measurements, x, noise / error)
     for threshold in _THRESHOLDS:
         scaled = single(x / unit)
         totals, weights = zip(*(_shrunk(scaled, threshold, random) for _ in range(_GRIDS)), strict=True)
         x = unit * np.divide(sum(totals), sum(weights), dtype=x.dtype)
         x = np.array([_drawn_to(each, picture) for each, picture in zip(believed, x, strict=True)])
-    return start._replace(x=x)
+    return x
 
 
 def _believed(measurements: Sequence[Measurement], x: Array, noisiness: float) -> list[Measurement]:

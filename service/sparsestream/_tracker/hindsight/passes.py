@@ -61,12 +61,10 @@ def there_and_back(setup: Setup, progress: engine.Progress, stretch: Sequence[Ta
 
     Where it is slow to learn, a cold start would lose most of the gain. It takes the frame at each turn twice.
     """
-    progress, back = backward(setup, _turned(setup, progress), stretch)
-    return weighed(forward(setup, _turned(setup, progress), stretch)[1], back, power=1)  # better than 2 on recordings
-
-
-def _turned(setup: Setup, progress: engine.Progress) -> engine.Progress:
-    return progress if progress.state is None else progress._replace(state=setup.filter._turned(progress.state))
+    progress, back = backward(setup, engine.turned(setup, progress), stretch)
+    return weighed(
+        forward(setup, engine.turned(setup, progress), stretch)[1], back, power=1
+    )  # better than 2 on recordings
 
 
 def weighed(ahead: Smoothed, back: Smoothed, power: float) -> Smoothed:

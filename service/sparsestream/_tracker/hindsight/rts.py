@@ -12,7 +12,7 @@ import numpy as np
 from sparsestream._filters.belief import Belief, marginal_variance, signal_std
 from sparsestream._filters.transition import Transition
 from sparsestream._model.arrays import Array
-from sparsestream._tracker import engine
+from sparsestream._tracker import filtering
 from sparsestream._tracker.hindsight.passes import Smoothed, Taken
 from sparsestream._tracker.setup import Setup
 
@@ -26,12 +26,12 @@ def rauch_tung_striebel(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
         setup.problem.transition,
     )
     assert smoothed.std is not None
-    later = engine.belief_of(setup, stretch[-1].progress)
+    later = filtering.belief_of(setup, stretch[-1].progress)
     for place in reversed(range(len(stretch) - 1)):
-        belief, following = engine.belief_of(setup, stretch[place].progress), stretch[place + 1]
+        belief, following = filtering.belief_of(setup, stretch[place].progress), stretch[place + 1]
         if not np.isfinite(marginal_variance(belief)).all():  # nothing had been measured, nor stated
             break
-        process = np.nan_to_num(engine.variances_of(setup, following.progress).process)
+        process = np.nan_to_num(filtering.variances_of(setup, following.progress).process)
         is_joint = len(process) <= MOST_JOINT and (transition.is_matrix or belief.covariance is not None)
         if following.steps:
             later = (_jointly if is_joint else _each_alone)(belief, later, transition, process, following.steps)

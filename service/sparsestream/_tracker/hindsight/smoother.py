@@ -11,7 +11,8 @@ from sparsestream._model.errors import bad_session
 from sparsestream._model.estimate import Estimate
 from sparsestream._model.limits import MIB
 from sparsestream._model.matrices import stored_entries
-from sparsestream._tracker import engine
+from sparsestream._tracker import engine, filtering
+from sparsestream._tracker.channels.stream import of_channel
 from sparsestream._tracker.hindsight.blocks import refined
 from sparsestream._tracker.hindsight.lines import with_lines
 from sparsestream._tracker.hindsight.passes import Smoothed, Taken, backward, forward, there_and_back, weighed
@@ -61,7 +62,7 @@ def _estimates(setup: Setup, stretch: Sequence[Taken]) -> list[Estimate]:
     estimates = []
     for place, (frame, _, causal, _) in enumerate(stretch):
         own = x[place] if setup.bounds is None else np.clip(x[place], *setup.bounds)
-        metrics = causal.metrics | engine.errors(*engine.comparable(setup, own, frame.truth))
+        metrics = causal.metrics | filtering.errors(*filtering.comparable(setup, own, frame.truth))
         if std is not None and "expected_mse" in metrics:
             metrics["expected_mse"] = float(np.mean(std[place] ** 2))
         own_std = None if std is None else std[place]
@@ -73,6 +74,8 @@ def _smoothed(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
     last = stretch[-1].progress
     if last.state is None or len(stretch) == 1:
         return Smoothed.of([each.estimate for each in stretch])
+    if setup.channels and (_keeps_states(setup) or type(setup.filter) is FieldKf):
+        return _by_channel(setup, stretch)
     if _keeps_states(setup):
         return rauch_tung_striebel(setup, stretch)
     if type(setup.filter) is FieldKf:
@@ -80,12 +83,30 @@ def _smoothed(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
     return _film(setup, stretch) if type(setup.filter) is ImageKf else there_and_back(setup, last, stretch)
 
 
+def _by_channel(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
+    def own(taken: Taken, k: int) -> Taken:
+        estimate, state = taken.estimate, taken.progress.state
+        estimate = replace(estimate, x=estimate.x[..., k], std=np.asarray(estimate.std)[..., k])
+        return Taken(of_channel(taken.frame, k), taken.steps, estimate, state.parts[k] if state else taken.progress)
+
+    parts = [_smoothed(setup.of_a_channel, [own(each, k) for each in stretch]) for k in range(setup.channels)]
+    x, std = (np.stack(each, axis=-1) for each in zip(*(part[:2] for part in parts), strict=True))
+    return Smoothed(x, std, [each.estimate.warnings for each in stretch])
+
+
 def _film(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
     """Backward from a cold start. It learns in a few frames, and would take readings that it knew for perfect ones."""
     last, causal = stretch[-1].progress, Smoothed.of([each.estimate for each in stretch])
+    last = last.state.parts[0] if setup.channels else last
     cold = engine.Progress(calibration=last.calibration)
     if last.calibration is not None:  # the first pictures had other coil maps, and so another phase
         causal = forward(setup, cold, stretch)[1]
-    both = weighed(causal, backward(setup, cold, stretch)[1], power=2)
-    measurements = [setup.operator.calibrated(each.frame, last.calibration, None)[0] for each in stretch]
-    return refined(both, measurements, engine.variances_of(setup, last).noise)
+    x, std, warnings = weighed(causal, backward(setup, cold, stretch)[1], power=2)
+    assert std is not None
+    noise = filtering.variances_of(setup.of_a_channel, last).noise
+    for k in [*range(setup.channels)] or [None]:
+        frames = (each.frame if k is None else of_channel(each.frame, k) for each in stretch)
+        measurements = [setup.operator.calibrated(each, last.calibration, None)[0] for each in frames]
+        own = np.s_[:] if k is None else np.s_[..., k]
+        x[own] = refined(x[own], std[own], measurements, noise)
+    return Smoothed(x, std, warnings)

@@ -1,7 +1,7 @@
 """What a model of a picture is. Pictures and readings are in single precision, in units of about a picture's size."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,6 +91,13 @@ class Lead(PictureModel[State]):
     @abstractmethod
     def levels(self, state: State) -> tuple[float, float | None]:
         """The variances of a reading's noise, and of a pixel's step if any has been seen."""
+
+    @abstractmethod
+    def guide(self, before: State, after: State) -> Any:
+        """What a frame has shown of the scene, for the other channels of it."""
+
+    @abstractmethod
+    def guided(self, state: State, guide: Any) -> State: ...
 
 
 class Challenger(PictureModel[State]):

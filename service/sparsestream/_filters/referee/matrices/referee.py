@@ -116,6 +116,11 @@ class MatrixReferee(Referee[MatrixModel[Any], Params, State]):
             standings.setdefault(rival.place, {"weight": 0.0} | learnt)["weight"] += weight
         return standings
 
+    def missed(self, state: State) -> float:
+        """The mean squared error with which the leader predicted each reading of the last frame from the others."""
+        residual = state.rivals[0].residual if state.rivals else None
+        return math.inf if residual is None else energy(residual) / len(residual)
+
     def _misfit(self, prior: State, updated: State, measurement: Measurement) -> float:
         if not prior.rivals:
             return super()._misfit(prior, updated, measurement)

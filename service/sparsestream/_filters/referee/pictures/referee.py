@@ -134,6 +134,12 @@ class PictureReferee(Referee[PictureModel[Any], P, State]):
         standings = {place: {"weight": weight} for place, weight in enumerate(state.contest.scores.weights.tolist())}
         return standings | {0: standings[0] | self._lead.learnt(state.lead)}
 
+    def _guide(self, before: State, after: State) -> Any:
+        return self._lead.guide(before.lead, after.lead) if after.frames > before.frames else None
+
+    def _guided(self, state: State, guide: Any) -> State:
+        return state._replace(lead=self._lead.guided(state.lead, guide))
+
     def _belief_without_errors(self, state: State) -> Belief:
         return Belief(self._mean(state))
 

@@ -8,6 +8,7 @@ of recent motion, so change goes where things move. With W = 1 and no total vari
 averaged over time at the best rate. `fit` solves for the most probable picture.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,7 @@ class MovingPicture(Lead[State]):
                 h.UNSEEN_ERROR * sparsity * unseen, h.SEEN_ERROR * (rest - noisy), h.SEEN_ERROR * noisy
             ),
             frames=state.frames + 1,
+            has_moved=innovation is not look.innovation,
         )
         return updated, Hindsight(
             state.picture, innovation, Spread(prior.levels.values, look.spread.design), prior.error
@@ -110,6 +112,20 @@ class MovingPicture(Lead[State]):
 
     def learnt(self, state: State) -> dict[str, Any]:
         return {"edge_weight": edge_weight_of(state, state.levels, self._edge_weight)}
+
+    def guide(self, before: State, after: State) -> tuple[State, Callable[[Array], Array] | None]:
+        has_moved = after.has_moved and before.picture.any()
+        return after, flow.warp_between(before.picture, after.picture) if has_moved else None
+
+    def guided(self, state: State, guide: tuple[State, Callable[[Array], Array] | None]) -> State:
+        """It takes the other's flow and its map of motion, which are less noisy than its own."""
+        leader, warp = guide
+        if warp is not None:
+            state = state._replace(picture=warp(state.picture), average=warp(state.average))
+        motion = state.motion
+        if motion is not None and leader.motion is not None:
+            motion = motion.mean() * relative(leader.motion, motion.shape)
+        return state._replace(motion=motion, flow_wait=1)
 
     def rescaled(self, state: State, size: float) -> State:
         return state._replace(

@@ -60,3 +60,5 @@ class State(NamedTuple):
     frames: int = 0
     flow_wait: int = 0
     """Frames until optical flow is next tried."""
+    has_moved: bool = False
+    """Whether the last frame was fitted along it."""
