@@ -4,7 +4,7 @@ RUNS := .venv/.runs
 READY := .venv/.ready
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-all test-cluster lint docs figures bench bench-plain bench-service bench-scaling bench-ablation bench-fft pins kernels
+.PHONY: demo test test-all test-cluster lint docs figures bench bench-channels bench-plain bench-service bench-scaling bench-ablation bench-fft pins kernels
 
 demo: $(RUNS)
 	$(BIN)/sparsestream demo $(ARGS)
@@ -37,11 +37,16 @@ figures: $(RUNS)
 	cd docs/figures && for example in ../../examples/*.py; do ../../$(BIN)/python $$example || exit; done
 	cd docs/figures && sed -n '/^```python/,/^```$$/{/^```/!p;/savefig/q;}' ../tutorial.md | ../../$(BIN)/python -
 	$(BIN)/python benchmarks/film.py
+	$(BIN)/python docs/parameters.py
 
 # A peer that cannot be installed is named and skipped.
 bench: kernels
 	-$(INSTALL) --group bench
 	$(BIN)/python benchmarks/against_peers.py $(ARGS)
+	$(BIN)/python benchmarks/hindsight.py
+
+bench-channels: kernels
+	$(BIN)/python benchmarks/channels.py
 
 bench-plain: $(READY)
 	$(BIN)/python benchmarks/against_plain.py $(ARGS)

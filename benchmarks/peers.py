@@ -146,6 +146,16 @@ def _bart(stream: Stream, frames: Frames, first: int, window: int, penalty: str,
     return Run(x.reshape(-1, *maps.shape[1:]), np.full(len(kspace), seconds / len(kspace)))
 
 
+def offline_bart(stream: Stream, frames: Frames, weight: float) -> np.ndarray:
+    """`pics` on the whole recording, with total variation along time, and a tenth as much across each picture."""
+    maps, kspace = stream.operator["coil_maps"], np.array(list(_kspaces(stream, frames, 1)))
+    command = f"bart pics -d0 -w1 -i100 -R T:1024:0:{weight} -R T:3:0:{weight / 10} k maps x"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in ("k", kspace[:, :, None]), ("maps", maps[None, :, None]):
+            _write_cfl(Path(folder, name), array)
+        return _run_bart(command, folder)[0].reshape(-1, *maps.shape[1:])
+
+
 def _real_time_bart(stream: Stream, frames: Frames, first: int, iterations: int, damping: float) -> Run:
     """`rtnlinv`, which learns the maps too. Its pictures have a scale of their own, which is fitted to the truth."""
     side = stream.signal["shape"][0]

@@ -84,6 +84,11 @@ def test_every_algorithm_and_code_is_documented():
         assert [name for name in names if f"`{name}`" not in (ROOT / "docs/reference" / page).read_text()] == []
 
 
+def test_the_page_of_parameters_is_what_the_code_says():
+    script = runpy.run_path(str(ROOT / "docs/parameters.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "run docs/parameters.py"
+
+
 def test_the_curl_example_runs(url, client):
     [script] = examples(ROOT / "docs/how-to/own-client.md", "sh")
     printed = subprocess.check_output(["sh", "-ec", script.replace("http://127.0.0.1:8000", url)], text=True)

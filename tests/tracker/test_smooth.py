@@ -59,6 +59,16 @@ def test_each_default_gains_and_its_error_bars_hold(case):
     assert_close(whole.metrics["mse"].sum() * case.truth[0].size, error(whole.x, case), 1e-6)
 
 
+def test_lone_pixels_are_not_blurred_in_hindsight():
+    random = np.random.default_rng(0)
+    beads = 1.0 * (random.random((32, 32)) > 0.99)
+    truth = np.array([np.roll(beads, t // 3, axis=1) for t in range(12)])
+    masks = random.choice([0.0, 1.0], (256, 32, 32))
+    ys = np.tensordot(truth, masks, [(1, 2), (1, 2)]) + 0.03 * normal(random, (12, 256))
+    causal, whole = (getattr(Tracker((32, 32), masks), method)(ys).x for method in ("run", "smooth"))
+    assert np.sum((whole - truth) ** 2) < 1.05 * np.sum((causal - truth) ** 2)
+
+
 @pytest.mark.parametrize("kind", ["walks", "smooth"])
 def test_unrelated_sensors_are_within_half_a_db_of_straight_lines(kind):
     steps = normal(np.random.default_rng(0), (400, 8))

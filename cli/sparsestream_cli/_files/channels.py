@@ -26,6 +26,8 @@ def by_channel(path: Path, variables: Variables, reading: Reading, kind: str) ->
     arrays = {name: each for name, each in variables.arrays.items() if name in split}
     if (truth := arrays.get("truth")) is not None and (truth.ndim < 3 or truth.shape[fitting[0]] != count):
         raise bad_request(path, f"a truth with {count} channels, as the measurements have", f"shape {truth.shape}")
+    if fitting[0] == -2:
+        variables = variables._replace(settings={"time_axis": "last"} | variables.settings)
     return [
         variables._replace(arrays=variables.arrays | {name: each.take(k, fitting[0]) for name, each in arrays.items()})
         for k in range(count)

@@ -72,7 +72,7 @@ def are_alike(readings: Array) -> bool:
     sizes = np.linalg.norm(detail, axis=1, keepdims=True)
     strong = (detail / (sizes + 1e-300))[sizes[:, 0] >= np.quantile(sizes, 0.75)]
     moments = _moments(strong / (np.linalg.norm(strong, axis=0) + 1e-300))
-    return bool(np.trace(moments).real ** 2 < (len(moments) + 1) / 2 * np.sum(np.abs(moments) ** 2))
+    return bool(np.trace(moments).real ** 2 < (len(moments) + 2) / 3 * np.sum(np.abs(moments) ** 2))
 
 
 def _moments(readings: Array) -> Array:

@@ -104,9 +104,11 @@ def _film(setup: Setup, stretch: Sequence[Taken]) -> Smoothed:
     x, std, warnings = weighed(causal, backward(setup, cold, stretch)[1], power=2)
     assert std is not None
     noise = filtering.variances_of(setup.of_a_channel, last).noise
+    # Blocks suit the scenes that the lead suits. They would blur what a challenger has found, such as lone pixels.
+    share = setup.filter.standings(last.state)[0]["weight"]  # type: ignore[attr-defined]
     for k in [*range(setup.channels)] or [None]:
         frames = (each.frame if k is None else of_channel(each.frame, k) for each in stretch)
         measurements = [setup.operator.calibrated(each, last.calibration, None)[0] for each in frames]
         own = np.s_[:] if k is None else np.s_[..., k]
-        x[own] = refined(x[own], std[own], measurements, noise)
+        x[own] += share * (refined(x[own], std[own], measurements, noise) - x[own])
     return Smoothed(x, std, warnings)

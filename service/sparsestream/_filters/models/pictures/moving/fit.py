@@ -44,7 +44,11 @@ class Fit(NamedTuple):
 
 def edge_weight_of(state: State, levels: Levels, stated: float | None) -> float:
     """λ. Unless it is stated, it is less for a scene that changes much."""
-    usual = state.steering.edge_boost * h.EDGE_WEIGHT * (h.USUAL_CHANGE / max(levels.change, 1e-5)) ** 0.2
+    usual = (
+        state.steering.edge_boost
+        * h.EDGE_WEIGHT
+        * (h.USUAL_CHANGE / max(levels.change, h.FAINTEST_CHANGE)) ** h.EDGE_POWER
+    )
     return usual if stated is None else stated
 
 
@@ -97,7 +101,9 @@ def prior_of(state: State, look: Look, backprojected: Array, edge_weight: float 
         gain=gain,
         edge_weight=weight * math.sqrt(noise * edge_noise),
         smoothness=is_filled * settings.smoothness * noise / (_middle(variance[::2, ::2]) + levels.change),
-        motion_trust=is_filled * float(shares[CHANGE]) ** 0.6 * min(max(locality, h.LEAST_LOCALITY), 1),
+        motion_trust=is_filled
+        * float(shares[CHANGE]) ** h.MOTION_TRUST_POWER
+        * min(max(locality, h.LEAST_LOCALITY), 1),
         shows_motion=is_filled and shares[CHANGE] > h.LEAST_FLOW and (scan.is_mixed or locality > h.LEAST_LOCALITY),
         filling=filling,
     )
@@ -111,7 +117,7 @@ def _middle(values: Array) -> float:
 def _locality(scan: Scan) -> float:
     """How well a frame can place motion: 0 if it reads no more coarse detail than a random draw, and 1 if far more."""
     resolved = np.broadcast_to(scan.resolved, scan.grid.roughness.shape)
-    return (float(np.sum(resolved * laws_of(scan)[CHANGE]) / (resolved.sum() + 1e-30)) - 1) / 0.7
+    return (float(np.sum(resolved * laws_of(scan)[CHANGE]) / (resolved.sum() + 1e-30)) - 1) / h.COARSE_EXCESS
 
 
 def fitted(state: State, look: Look, backprojected: Array, prior: Prior, passes: int) -> Fit:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsestream._filters.models.pictures.moving import hyperparameters as h
 from sparsestream._model.arrays import Array
 
 _SHORTEST_SIDE, _LONGEST_SIDE = 32, 32_766  # OpenCV's `remap` counts pixels in 16 bits
@@ -24,10 +25,10 @@ def warp_between(before: Array, after: Array) -> Callable[[Array], Array]:
     low, high = min(first.min(), second.min()), max(first.max(), second.max())
     first, second = (((each - low) * (255 / (high - low + 1e-30)) + 0.5).astype(np.uint8) for each in (first, second))
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    search.setFinestScale(0 if before.size <= 2**14 else 1)
-    search.setPatchStride(4)
-    search.setVariationalRefinementIterations(2)
-    search.setGradientDescentIterations(8)
+    search.setFinestScale(0 if before.size <= h.FLOW_PIXELS else 1)
+    search.setPatchStride(h.FLOW_STRIDE)
+    search.setVariationalRefinementIterations(h.FLOW_REFINEMENTS)
+    search.setGradientDescentIterations(h.FLOW_DESCENTS)
     sources = search.calc(second, first, None) + np.indices(before.shape, np.float32)[::-1].transpose(1, 2, 0)  # type: ignore[call-overload]
 
     def warp(picture: Array) -> Array:

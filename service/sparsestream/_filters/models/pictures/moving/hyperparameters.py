@@ -12,7 +12,6 @@ from sparsestream._operators.scan import Scan
 # Dynamics.
 KEEP = 0.93  # the share of a departure from the recent average that is still there a frame later
 LEAST_KEEP = 0.9
-KEEP_STEP = 0.02  # how far one frame's prediction may steer that share
 AVERAGE_RATE = 0.25
 AGE_KEEP = 0.95  # so the variance of what goes unmeasured levels off too
 MOTION_RATE = 0.75
@@ -21,7 +20,19 @@ LEAST_LOCALITY = 0.3  # the trust in the motion map where neither coarse detail 
 FILLING = 0.15  # while more of the innovation than this is the picture filling in, it says nothing of motion
 LEAST_FLOW = 0.3  # the change's share of the innovation, below which optical flow would follow noise
 UNCHECKED = 0.3  # the most of a picture that may stay unseen, if it is to be warped
-FLOW_RETRY = 16  # frames between tries of optical flow, while it does not help
+COARSE_EXCESS = 0.7  # of a frame's coarse detail over a random draw's, at which it places motion fully
+MOTION_TRUST_POWER = 0.6  # on the change's share of the innovation
+
+# Optical flow.
+FLOW_RETRY = 16  # frames between tries, while it does not help
+FLOW_PIXELS = 2**14  # a larger picture is searched at half its size
+FLOW_STRIDE, FLOW_DESCENTS, FLOW_REFINEMENTS = 4, 8, 2
+
+# Steering. Each is the largest step in a frame, and the agreement with the next innovation that earns it.
+KEEP_STEERING = 0.02, 0.1
+EDGE_STEERING = 0.6, 0.1  # of λ's logarithm
+NOISE_STEERING = 0.5, 0.2  # likewise
+NOISE_SHARE, LEAST_NOISE_SHARE, MOST_NOISE_SHARE = 0.2, 0.02, 2
 
 # A spectrum is (1 + (f / knee)²)^−decay, with f = 1 at Nyquist. A picture's is a sum of two.
 PICTURE_LAWS = ((0.02, 1.25), (0.12, 0.75))
@@ -30,6 +41,13 @@ UNSAMPLED = 0.05  # of the prior, where no sample can fall
 UNSEEN_IF_REPEATED = 0.1  # of the prior for what is unseen, when a mixed scan shows none of it
 
 # Learning the levels.
+MOST_READINGS = 2048  # that they are learnt from in a frame
+FIRST_SCORINGS, SCORINGS = 8, 2
+FIRST_LEVELS = 1, 0.01, 1e-5  # of the picture's two laws, and the noise
+LEVEL_KEEP = 0.1  # the least share of a level that outlasts a scoring
+LEAST_LAW = 1e-3  # of both of the picture's laws together
+NEW = 0.3  # a coefficient with less than this unseen says nothing more of the picture's levels
+REREAD = 0.1  # the share of a frame that must have been read before, for it to show the change
 LEVEL_MEMORY = 0.3
 HEAVIEST = 100.0  # the most that a reading counts for, over its variance. With less, a rising change passes for a cut
 FIRST_CHANGE = 0.003  # a pixel's variance of change, until one is seen
@@ -48,7 +66,8 @@ LEAST_COIL_NOISE = 0.1  # of the damped noise, in the weight of total variation
 
 # Total variation, and the ℓ1 norm for a sparse scene.
 EDGE_WEIGHT = 2.2  # λ for a usual amount of change
-USUAL_CHANGE = 0.002
+USUAL_CHANGE, FAINTEST_CHANGE = 0.002, 1e-5
+EDGE_POWER = 0.2  # λ is in inverse proportion to this power of the change
 FIRST_EDGE_WEIGHT = 10.0
 SPARSE = 0.7  # a scene is sparse if its mean magnitude is under this share of its root mean square
 MOST_SPARSITY_NOISE = 0.003  # the ℓ1 norm's weight follows a mixed scan's noise up to this

@@ -20,21 +20,24 @@ class Steering(NamedTuple):
     """How it did move."""
     keep: float = h.KEEP
     edge_boost: float = 1.0
-    noise_share: float = 0.2
+    noise_share: float = h.NOISE_SHARE
     """Of the innovation's power, for a mixed scan, whose readings cannot tell noise from change."""
 
     def after(self, backprojected: Array, departure: Array, leeway: float) -> "Steering":
         """From the next frame's Aᴴ innovation. Blur predicts motion better than it shows it, so `leeway` is small."""
         size = energy(backprojected)
 
-        def agreement(direction: Array) -> float:
-            return float(np.vdot(backprojected, direction).real) / math.sqrt(size * energy(direction) + 1e-60)
+        def step(direction: Array, largest: float, enough: float) -> float:
+            agreement = float(np.vdot(backprojected, direction).real) / math.sqrt(size * energy(direction) + 1e-60)
+            return largest * min(max(agreement / enough, -1), 1)
 
-        boost = self.edge_boost * math.exp(0.6 * min(max(10 * agreement(self.smoother), -1), 1))
-        share = self.noise_share * math.exp(-0.5 * min(max(5 * agreement(self.change), -1), 1))
-        keep = min(max(self.keep + h.KEEP_STEP * min(max(10 * agreement(departure), -1), 1), h.LEAST_KEEP), 1)
+        boost = self.edge_boost * math.exp(step(self.smoother, *h.EDGE_STEERING))
+        share = self.noise_share * math.exp(-step(self.change, *h.NOISE_STEERING))
+        keep = min(max(self.keep + step(departure, *h.KEEP_STEERING), h.LEAST_KEEP), 1)
         return self._replace(
-            keep=keep, edge_boost=min(max(boost, 1 / leeway), leeway), noise_share=min(max(share, 0.02), 2)
+            keep=keep,
+            edge_boost=min(max(boost, 1 / leeway), leeway),
+            noise_share=min(max(share, h.LEAST_NOISE_SHARE), h.MOST_NOISE_SHARE),
         )
 
 

@@ -19,9 +19,7 @@ from sparsestream._operators.scan import Grid, Scan
 from sparsestream._solvers.linalg import robust_variance
 
 PICTURE, CHANGE, NOISE = slice(0, 2), 2, 3  # places among the levels
-_MOST_READINGS = 2048  # that levels are learnt from in a frame
 _JITTER = 1e-9 * np.eye(4)
-_NEW = 0.3  # a coefficient with less than this unseen says nothing more of the picture's levels
 
 
 class Errors(NamedTuple):
@@ -54,7 +52,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def unknown(cls) -> "Levels":
-        return cls(np.array([1, 0.01, h.FIRST_CHANGE, 1e-5]), np.zeros((4, 4)), np.zeros(4))
+        return cls(np.insert(h.FIRST_LEVELS, CHANGE, h.FIRST_CHANGE), np.zeros((4, 4)), np.zeros(4))
 
     @property
     def change(self) -> float:
@@ -74,13 +72,13 @@ class Levels(NamedTuple):
 
     def after(self, power: Array, design: Array, change: float, noise: float, most_noise: float) -> "Levels":
         """`power` is each innovation's, and should be near `values @ design`. A level that is NaN is to be learnt."""
-        every = -(-len(power) // _MOST_READINGS) | 1
+        every = -(-len(power) // h.MOST_READINGS) | 1
         power, design = power[::every], design[:, ::every]
         stated = np.maximum([math.nan, math.nan, change, noise], 1e-11)
         is_stated = ~np.isnan(stated)
         values = np.where(is_stated, stated, self.values)
 
-        knows_change = self.knows_change or np.mean(design[0] == 0) > 0.1
+        knows_change = self.knows_change or np.mean(design[0] == 0) > h.REREAD
         is_stated[CHANGE] |= not knows_change
 
         # With a low gain, change looks like noise, which would lower the gain further. So the noise is bracketed.
@@ -94,7 +92,7 @@ class Levels(NamedTuple):
         most = max(min(most, most_noise), 1e-11)
         least = min(h.LEAST_NOISE * floor, most)
 
-        for scoring in range(2 if self.score.any() else 8):
+        for scoring in range(h.SCORINGS if self.score.any() else h.FIRST_SCORINGS):
             expected = values @ design + 1e-30
             ratio, weighted = power / expected, design / expected
             heaviest = h.HEAVIEST * (1 if scoring else max(float(np.mean(np.minimum(ratio, 1e3))), 1))
@@ -113,8 +111,8 @@ def _solved(information: Array, score: Array, before: Array, is_stated: Array) -
     scale = np.sqrt(information.diagonal() + hold)
     upper, _ = dpotrf((information + np.diag(hold)) / (scale[:, None] * scale) + _JITTER)
     values = nnls(upper, dtrtrs(upper, (score + hold * before) / scale, trans=1)[0])[0] / scale
-    values = np.maximum(values, np.array([0.1, 0.1, h.CHANGE_KEEP, 0.1]) * before)
-    values[PICTURE] = np.maximum(values[PICTURE], 1e-3 * values[PICTURE].sum())
+    values = np.maximum(values, np.array([h.LEVEL_KEEP, h.LEVEL_KEEP, h.CHANGE_KEEP, h.LEVEL_KEEP]) * before)
+    values[PICTURE] = np.maximum(values[PICTURE], h.LEAST_LAW * values[PICTURE].sum())
     values[CHANGE] = max(values[CHANGE], h.LEAST_CHANGE * values[NOISE])
     return np.where(is_stated, before, np.maximum(values, 1e-11))
 
@@ -134,7 +132,7 @@ def _laws(grid: type[Grid], shape: tuple[int, int], laws: tuple[tuple[float, flo
 def design_of(scan: Scan, errors: Errors, is_new: bool) -> Array:
     """(4, readings): what each level adds to the variance of each reading's innovation."""
     laws = laws_of(scan)
-    steep, broad = laws[PICTURE] * (errors.unseen * (errors.unseen > _NEW) * is_new)
+    steep, broad = laws[PICTURE] * (errors.unseen * (errors.unseen > h.NEW) * is_new)
     steep[0, 0] *= 1e6  # the mean may be any multiple of the detail
     design = np.array([scan.expected(part) for part in (steep, broad, laws[CHANGE] * errors.age, errors.noisy)], float)
     design[NOISE] += 1
