@@ -62,7 +62,7 @@ def best_bart_weight() -> float:
     frames = take(stream := heart(0), 40)
     truth = np.array([frame["truth"] for frame in frames])
     return max(
-        (0.003, 0.01, 0.03), key=lambda weight: signal_to_error(peers.offline_bart(stream, frames, weight), truth)
+        (0.01, 0.03, 0.1, 0.3), key=lambda weight: signal_to_error(peers.offline_bart(stream, frames, weight), truth)
     )
 
 

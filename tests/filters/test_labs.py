@@ -12,6 +12,9 @@ from scipy.sparse.linalg import aslinearoperator
 from imaging import filmed, moving_disc, scanned, signed
 from sparsestream import Tracker, line_plan, pattern_plan
 from sparsestream._operators import dense
+from sparsestream_cli._files.pictures import read_pictures
+from sparsestream_clients._instruments.imagers import camera
+from sparsestream_clients._instruments.stream import DATA
 from support import Case, normal
 
 
@@ -286,3 +289,14 @@ def test_total_variation_on_each_frame_beats_zero_filling_and_keeps_no_past(meas
     case = measure(moving_disc(steps=3), share=0.4)
     assert case.error("tv") < case.error("zero-fill") / 2
     np.testing.assert_allclose(case.tracker("tv").step(**case.frames[-1]).x, case.estimates("tv")[-1])
+
+
+def test_a_quieter_detector_gives_no_worse_a_picture():
+    room = read_pictures(DATA / "walker.npz", 64)
+
+    def error(noise):
+        stream = camera(room, noise=noise)
+        tracker = Tracker(stream.signal, stream.operator)
+        return sum([tracker.step(**frame).metrics["mse"] for frame in itertools.islice(stream.frames(), 36)][12:])
+
+    assert error(0) < 1.1 * error(0.01)

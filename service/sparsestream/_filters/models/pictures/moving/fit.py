@@ -88,7 +88,9 @@ def prior_of(state: State, look: Look, backprojected: Array, edge_weight: float 
     if scan.sampled_region is not None:  # total variation would invent detail in the corners of k-space
         variance = np.where(scan.sampled_region, variance, h.UNSAMPLED * variance)
 
-    edge_noise = max(h.NOISE_TRUST * levels.noise, h.LEAST_COIL_NOISE * noise if scan.redundant else 0)
+    # Total variation must not vanish with the noise, or a quieter detector would give a worse picture.
+    least = h.LEAST_COIL_NOISE * noise if scan.redundant else h.LEAST_EDGE_NOISE * levels.change
+    edge_noise = max(h.NOISE_TRUST * levels.noise, least)
     first = h.FIRST_EDGE_WEIGHT * (1 if edge_weight is None else edge_weight / h.EDGE_WEIGHT)
     weight = edge_weight_of(state, levels, edge_weight) * renewal if state.frames else first
     locality = 1.0 if scan.redundant else _locality(scan)

@@ -63,6 +63,7 @@ NOISE_TRUST = 0.27  # see `Settings`
 AVERAGING = 0.45  # a frame that renews less of the scene than this is being averaged, and its noise counts in full
 UNSEEN_DAMPING = 0.01  # the share of what is unseen that damps the solve, as the change does
 LEAST_COIL_NOISE = 0.1  # of the damped noise, in the weight of total variation
+LEAST_EDGE_NOISE = 0.01  # of the change, likewise, without coils
 
 # Total variation, and the ℓ1 norm for a sparse scene.
 EDGE_WEIGHT = 2.2  # λ for a usual amount of change
