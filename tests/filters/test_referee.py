@@ -189,3 +189,15 @@ def test_the_referee_takes_any_lineup_and_outlives_a_model_that_breaks():
         ("gaussian-process", 1),
         ("broken", 0),
     ]
+
+
+@pytest.mark.parametrize(("m", "n", "loudness"), [(40, 256, 1), (30, 200, 3), (10, 16, 1)])
+def test_a_signal_that_gives_way_to_loud_noise_stays_unreliable(m, n, loudness):
+    random = np.random.default_rng(0)
+    matrix, x = random.standard_normal((m, n)) / np.sqrt(m), 3.0 * (np.arange(n) < 4)
+    tracker = Tracker(n, matrix)
+    for _ in range(60):
+        x[:4] += 0.1 * random.standard_normal(4)
+        tracker.step(matrix @ x + 0.05 * random.standard_normal(m))
+    warnings = tracker.run(loudness * random.standard_normal((80, m))).warnings
+    assert all(any(each["code"] == "unreliable" for each in own) for own in warnings[3:])

@@ -38,7 +38,9 @@ class Calibration(NamedTuple):
         """
         kept, freedom = 1 - min(_FASTEST, count / _SPAN), seen.freedom
         misfit = min(seen.energy / assumed.variance, _HEAVIEST * freedom)
-        lead = max(kept * self.lead + lead, 0)
+        # What was shown under a quieter noise proves little of this one.
+        worth = self.proven_noise / noise if self.lead > _FOUND and noise > self.proven_noise else 1.0
+        lead = max(kept * worth * self.lead + lead, 0)
         return Calibration(
             misfit=kept * self.misfit + misfit,
             freedom=kept * self.freedom + freedom,
