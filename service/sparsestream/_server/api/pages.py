@@ -13,7 +13,7 @@ from fastapi.staticfiles import StaticFiles
 from sparsestream._model.errors import SparseStreamError
 from sparsestream._server.api.http import TheDesk, memory_of, read_body, respond, respond_large
 from sparsestream._server.api.races import Races, RaceSpec
-from sparsestream._server.sessions import views
+from sparsestream._server.sessions import previews, views
 from sparsestream._server.sessions.listing import LONGEST_TREND
 from sparsestream._wire import codec
 
@@ -22,6 +22,7 @@ _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' 
 # Python takes these from the Windows registry, where they are often wrong, and browsers then refuse the files.
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".html": "text/html", ".svg": "image/svg+xml"}
 _SPARKLINE = 48  # frames
+_Index = Annotated[int, Query(ge=0)]
 
 router = APIRouter(include_in_schema=False)
 
@@ -52,14 +53,25 @@ async def overview(request: Request, desk: TheDesk, overlay: str = "", only: boo
 
 
 @router.get("/_page/sessions/{session_id}/preview")
-async def get_preview(session_id: str, request: Request, desk: TheDesk, seen: Annotated[int, Query()] = -1) -> Response:
-    """Null if there is no such session or estimate, or it is still frame `seen`'s."""
-    return await _if_there(desk.reading(session_id, views.preview, seen), request)
+async def get_preview(
+    session_id: str, request: Request, desk: TheDesk, seen: str = "", band: _Index = 0, pixel: _Index = 0
+) -> Response:
+    return await _if_there(desk.reading(session_id, previews.preview, seen, band, pixel), request)
+
+
+@router.get("/_page/sessions/{session_id}/details")
+async def get_details(session_id: str, request: Request, desk: TheDesk) -> Response:
+    return await _if_there(desk.reading(session_id, previews.details), request)
 
 
 @router.get("/_page/sessions/{session_id}/outlook")
-async def get_outlook(session_id: str, request: Request, desk: TheDesk, node: Annotated[int, Query(ge=0)]) -> Response:
-    return await _if_there(desk.reading(session_id, views.outlook, node), request)
+async def get_outlook(session_id: str, request: Request, desk: TheDesk, node: _Index = 0) -> Response:
+    return await _if_there(desk.reading(session_id, previews.outlook, node), request)
+
+
+@router.get("/_page/sessions/{session_id}/past")
+async def get_past(session_id: str, request: Request, desk: TheDesk, node: _Index = 0) -> Response:
+    return await _if_there(desk.reading(session_id, previews.past, node), request)
 
 
 @router.get("/_page/sessions/{session_id}/nodes")
@@ -86,7 +98,15 @@ async def start_race(request: Request, desk: TheDesk) -> Response:
     body, encoding = await read_body(request)
     message = await desk.workers.run(codec.decode, body, encoding, "bad_request", desk.limits, memory_of(request).grow)
     race = RaceSpec.parse(message, "bad_request")
-    return respond({"sessions": await _races(request).start(desk, race)}, request, 201)
+    return respond(await _races(request).start(desk, race), request, 201)
+
+
+@router.post("/_page/sessions/{session_id}/stop-race")
+async def stop_race(session_id: str, desk: TheDesk) -> Response:
+    """To take an entrant over ends its race, whichever of a cluster's servers runs that."""
+    desk.caller.check("change")
+    async with desk.sending(session_id):
+        return Response(status_code=204)
 
 
 def _races(request: Request) -> Races:
@@ -94,6 +114,7 @@ def _races(request: Request) -> Races:
 
 
 async def _if_there(reading: AbstractAsyncContextManager[object], request: Request) -> Response:
+    """Null if there is no such session, or it has nothing to show."""
     try:
         async with reading as view:
             return await respond_large(view, request)

@@ -5,6 +5,7 @@ The server knows no instrument. Whoever starts it hands over the ones that it ma
 
 import asyncio
 import contextlib
+import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -58,28 +59,33 @@ class RaceSpec(Message):
 
 
 class Races:
-    """A race has no state but its sessions. It ends with its last frame, or when they are all deleted."""
+    """Each entrant stores its race's plan, so a race lasts as they do, and is their team's alone.
+
+    It ends with its last frame, when they are all deleted, or when another sender takes one over.
+    """
 
     def __init__(self, instruments: Instruments, chores: Chores) -> None:
         self.instruments = instruments
         self._running = chores
 
-    async def start(self, desk: Desk, race: RaceSpec) -> list[str]:
+    async def start(self, desk: Desk, race: RaceSpec) -> dict[str, Any]:
         if race.stream not in self.instruments:
             raise bad_session("stream", f"one of {', '.join(self.instruments) or 'none'}", brief(race.stream))
         source = await desk.workers.run(self.instruments[race.stream].open)
-        entrants: list[str] = []
+        algorithms, entrants = list(dict.fromkeys(race.algorithms)), list[str]()
+        plan = {"id": secrets.token_hex(8), "algorithms": algorithms, "frames": race.frames}
         try:
-            for algorithm in dict.fromkeys(race.algorithms):
+            for algorithm in algorithms:
                 body = session_body(source.signal, source.operator, source.options(algorithm) | {"name": source.name})
-                entrants.append((await desk.create(codec.encode(body, "msgpack"), "msgpack"))["id"])
+                made = await desk.create(codec.encode(body, "msgpack"), "msgpack", plan | {"entrant": algorithm})
+                entrants.append(made["id"])
             await self._try_out(desk, source, entrants)
         except SparseStreamError:
             for session_id in entrants:
                 await desk.delete(session_id)
             raise
         self._running.start(self._run(desk, source, entrants, race))
-        return entrants
+        return {"id": plan["id"], "sessions": entrants}
 
     def stop(self) -> None:
         self._running.cancel()
@@ -99,17 +105,20 @@ class Races:
         frames = _messages(source)
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(contextlib.suppress(SparseStreamError))  # its starter's token was withdrawn
-            senders = {each: await stack.enter_async_context(desk.sending(each)) for each in entrants}
+            endings = {each: (await stack.enter_async_context(desk.sending(each))).ending for each in entrants}
             for _ in range(race.frames):
                 desk.caller.check("send")
                 due = time.monotonic() + 1 / race.rate
                 data = await desk.workers.run(next, frames)
-                if not (running := [each for each in entrants if not senders[each].ending.done()]):
+                running = {each: ending for each, ending in endings.items() if not ending.done()}
+                if not running or any(each.done() and each.result().code == "taken_over" for each in endings.values()):
                     return
                 for session_id in running:
                     with contextlib.suppress(SparseStreamError):  # it was deleted just now
                         await desk.answer(session_id, Incoming(data, "msgpack", time.perf_counter()), "msgpack")
-                await asyncio.sleep(due - time.monotonic())
+                await asyncio.wait(
+                    running.values(), timeout=due - time.monotonic(), return_when=asyncio.FIRST_COMPLETED
+                )
 
 
 def _messages(source: Source) -> Iterator[bytes]:

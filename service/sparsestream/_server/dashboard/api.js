@@ -8,11 +8,20 @@ export class Refusal extends Error {
   }
 }
 
-export async function request(method, path, body) {
-  const signal = AbortSignal.timeout(method === "GET" ? 10_000 : 120_000);
+export const reasonOf = (error) => (error instanceof Refusal ? error.message : "The server does not answer");
+
+export const isGone = (error) => error instanceof Refusal && error.code === "not_found";
+
+export async function respond(method, path, body, patience = 120_000) {
+  const signal = AbortSignal.timeout(patience);
   const response = await fetch(path, { method, body: JSON.stringify(body), cache: "no-store", signal });
   if (response.status === 401) location.reload(); // the token is gone, so the server will ask for one
   if (!response.ok) throw new Refusal(await response.json());
+  return response;
+}
+
+export async function request(method, path, body) {
+  const response = await respond(method, path, body, method === "GET" ? 10_000 : undefined);
   return response.status === 204 ? null : response.json();
 }
 
@@ -29,9 +38,9 @@ export async function sessions(overlay, only = false) {
   return found;
 }
 
-/** The newest estimate as flat arrays of real numbers, or null if it is still frame `seen`'s. */
-export async function preview(id, seen = -1) {
-  const { arrays, unit, ...about } = (await get(`_page/sessions/${id}/preview?seen=${seen}`)) ?? {};
+/** The newest estimate as flat arrays of real numbers, or null if its stamp is still `seen`. */
+export async function preview(id, seen = "", { band = 0, pixel = 0 } = {}) {
+  const { arrays, unit, ...about } = (await get(`_page/sessions/${id}/preview?${new URLSearchParams({ seen, band, pixel })}`)) ?? {};
   if (!arrays) return null;
   for (const [name, text] of Object.entries(arrays)) {
     const letters = atob(text);

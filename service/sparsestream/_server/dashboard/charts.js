@@ -1,6 +1,7 @@
 // Plotly, in the page's colours. Series differ in their dashes too, so that colour is never the only cue.
 
 import { element } from "./dom.js";
+import { METRICS } from "./words.js";
 
 const COLOURS = 6;
 const DASHES = ["", "6 3", "2 2", "8 2 2 2", "12 4"];
@@ -13,7 +14,7 @@ export const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&
 
 export function line(name, x, y, series, style = {}) {
   const dash = DASHES[series % DASHES.length].replace(/\d+/g, "$&px").replaceAll(" ", ",") || "solid";
-  const mode = x.length === 1 ? "markers" : "lines";
+  const mode = y.filter((value) => value !== null).length === 1 ? "markers" : "lines";
   return { name: asText(name), x, y, mode, line: { color: colour(`series-${series % COLOURS}`), width: 1.6, dash, ...style } };
 }
 
@@ -27,16 +28,27 @@ export function band(x, y, std, series = 0) {
   ];
 }
 
-export function draw(target, traces, { x = "", log = false, legend = true, fromZero = false } = {}) {
+export const plainLayout = () => ({
+  paper_bgcolor: "transparent",
+  plot_bgcolor: "transparent",
+  font: { color: colour("muted"), family: "system-ui, sans-serif", size: 12 },
+});
+
+/** The outline keeps a stretch of one frame in sight. */
+function shade({ from, to, tone }) {
+  const line = { color: `${colour(tone)}70`, width: 1 };
+  return { type: "rect", layer: "below", x0: from, x1: to, yref: "paper", y0: 0, y1: 1, fillcolor: `${colour(tone)}24`, line };
+}
+
+export function draw(target, traces, { x = "", log = false, legend = true, fromZero = false, dates = false, marks = [] } = {}) {
   const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), automargin: true, exponentformat: "e" };
   const positive = log ? traces.flatMap((trace) => trace.y).filter((value) => value > 0) : [];
   const decades = Math.log10(positive.reduce((a, b) => Math.max(a, b), 0) / positive.reduce((a, b) => Math.min(a, b), Infinity));
   const layout = {
     margin: { l: 48, r: 8, t: legend ? 26 : 10, b: 36 },
-    paper_bgcolor: "transparent",
-    plot_bgcolor: "transparent",
-    font: { color: colour("muted"), family: "system-ui, sans-serif", size: 12 },
-    xaxis: { ...axis, title: { text: x, standoff: 6 }, zeroline: false },
+    ...plainLayout(),
+    shapes: marks.map(shade),
+    xaxis: { ...axis, type: dates ? "date" : "linear", title: { text: x, standoff: 6 }, zeroline: false },
     yaxis: {
       ...axis,
       type: log ? "log" : "linear",
@@ -61,8 +73,7 @@ export function drawOverlay(target, entries, legend) {
   );
   draw(target, traces, { x: inStep ? "frame" : "frames before the newest", log: true, legend });
   const metrics = new Set(entries.filter(([, { seq }]) => seq.length).map(([, { metric }]) => metric));
-  if (!metrics.has("residual")) return "Mean squared error";
-  return metrics.has("mse") ? "Mean squared error, or the residual where there is no truth" : "Prediction residual";
+  return Object.keys(METRICS).filter((metric) => metrics.has(metric)).map((metric) => METRICS[metric]).join(", or else ") || "Error";
 }
 
 /** A plain SVG line, cheap enough for every row of a table. */

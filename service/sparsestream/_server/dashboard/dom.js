@@ -15,6 +15,7 @@ export function show(template) {
   const main = document.querySelector("main");
   for (const chart of main.querySelectorAll(".js-plotly-plot")) Plotly.purge(chart);
   main.replaceChildren(document.getElementById(template).content.cloneNode(true));
+  scrollTo(0, 0);
   return partsOf(main);
 }
 
@@ -23,26 +24,26 @@ export function setText(target, text) {
   if (target.textContent !== String(text)) target.textContent = text;
 }
 
-export function figure(value) {
-  if (value === null || value === undefined || Number.isNaN(value)) return "–";
-  return value !== 0 && (value < 1e-3 || value >= 1e5) ? value.toExponential(2) : String(+value.toPrecision(3));
+/**
+ * Gives `parent` a child for each item, in order. `make(item)` builds one, with an `update(item)` of its own.
+ * A child lasts as long as its key does, so that a click or the focus is not lost to a refresh.
+ */
+export function list(parent, items, keyOf, make) {
+  const focused = document.activeElement;
+  const known = new Map([...parent.children].map((child) => [child.key, child]));
+  const children = items.map((item) => known.get(keyOf(item)) ?? Object.assign(make(item), { key: keyOf(item) }));
+  for (const child of children) known.delete(child.key);
+  for (const child of known.values()) child.remove();
+  children.forEach((child, k) => {
+    child.update(items[k]);
+    if (parent.children[k] !== child) parent.insertBefore(child, parent.children[k]);
+  });
+  if (focused !== document.activeElement) focused?.focus({ preventScroll: true });
 }
 
-export const nameOf = (session) => session.name || session.id;
-
-/** What tells these sessions apart, and the name of their stream if they share one. */
-export function labelsOf(sessions) {
-  const stream = sessions.every(({ name }) => name === sessions[0].name) ? sessions[0]?.name : "";
-  const labels = sessions.map((each) => (stream ? each.algorithm : `${nameOf(each)} · ${each.algorithm}`));
-  const twins = (label, before) => labels.slice(0, before).filter((other) => other === label).length;
-  return { stream, labels: labels.map((label, k) => (twins(label, k) ? `${label} (${twins(label, k) + 1})` : label)) };
-}
-
-export function stateOf({ metrics, damaged, warnings }) {
-  if (damaged) return "damaged";
-  if (warnings.some(({ code }) => code === "unreliable")) return "unreliable";
-  return metrics.idle_s === null ? "waiting" : metrics.idle_s < 3 ? "live" : "idle";
-}
+/** A row with a cell under each of the table's headings, and in its classes. */
+export const rowOf = (body) =>
+  element("tr", {}, ...[...body.parentElement.tHead.rows[0].cells].map(({ className }) => element("td", { className })));
 
 export function notify(text) {
   Object.assign(document.getElementById("notice"), { textContent: text, hidden: !text });

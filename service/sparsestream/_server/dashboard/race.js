@@ -1,30 +1,65 @@
-// Several sessions side by side: the standings, their errors, and what each one makes of the signal.
+// Several sessions side by side, as a race's entrants or as the user ticked them: standings, errors and estimates.
 
-import { preview, sessions } from "./api.js";
-import { drawOverlay, swatch } from "./charts.js";
-import { element, figure, labelsOf, setText, show, stateOf } from "./dom.js";
-import { confirmDeletion } from "./forms.js";
-import { drawPictures } from "./pictures.js";
+import { get, isGone, preview, reasonOf, request, sessions } from "./api.js";
+import { drawOverlay } from "./charts.js";
+import { confirmDeletion } from "./deletion.js";
+import { element, notify, setText, show } from "./dom.js";
+import { drawPictures, isPicture } from "./pictures.js";
 import { drawSignal } from "./signal.js";
+import { drawStandings, isBound, linkTo } from "./standings.js";
+import { counted, labelsOf } from "./words.js";
 
-export function race(ids, signal) {
-  let [parts, entrants, cast, drawn] = [null, [], null, ""];
+const TOLD = "It is told the true support, which no real filter knows, so it is not ranked.";
+
+/** The server is its entrants' sender for as long as a race runs. */
+export function progressOf(entrants) {
+  const { frames } = entrants[0].vitals.race;
+  const done = Math.max(...entrants.map(({ next_seq: next }) => next));
+  if (done >= frames) return { text: `finished, ${counted(frames, "frame")}` };
+  const running = entrants.find(({ connected }) => connected);
+  return running ? { running, text: `running, frame ${done} of ${frames}` } : { isCutOff: true, text: `cut off at frame ${done} of ${frames}` };
+}
+
+export function race([id], signal) {
+  let ids = null;
+  const find = async () => {
+    ids ??= (await sessions([])).filter(({ vitals }) => vitals.race?.id === id).map((each) => each.id);
+    return ids.length ? sessions(ids, true) : [];
+  };
+  return beside(find, describeRace, signal);
+}
+
+export const sideBySide = (ids, signal) => beside(() => sessions(ids, true), (parts, found) => setText(parts.about, `${counted(found.length, "session")}, side by side`), signal);
+
+function describeRace(parts, found) {
+  const { running, isCutOff, text } = progressOf(found);
+  const deleted = found[0].vitals.race.algorithms.filter((name) => !found.some(({ vitals }) => vitals.race.entrant === name));
+  setText(parts.about, `A race · ${text}${deleted.length ? ` · since deleted: ${deleted.join(", ")}` : ""}`);
+  setText(parts.delete, "Delete this race");
+  parts.about.classList.toggle("fault", Boolean(isCutOff));
+  parts.stop.hidden = !running;
+  parts.stop.onclick = () => request("POST", `_page/sessions/${running.id}/stop-race`).catch((error) => isGone(error) || notify(reasonOf(error)));
+}
+
+/** `find` gives the sessions as they now are, and `describe` fills in the heading. */
+function beside(find, describe, signal) {
+  let [parts, entrants, algorithms, cast, drawn] = [null, [], null, null, ""];
 
   async function refresh() {
-    const found = await sessions(ids, true);
+    algorithms ??= await get("v1/algorithms");
+    const found = await find();
     if (signal.aborted) return false;
-    if (cast !== (cast = found.map(({ id }) => id).join())) {
+    // A reset leaves an estimate that must go, so it draws the view afresh too.
+    if (cast !== (cast = found.map(({ id, metrics }) => [id, metrics.frames > 0]).join())) {
       parts = show(found.length ? "race" : "missing");
-      [entrants, drawn] = [found.length ? open(parts, found) : [], ""];
+      [entrants, drawn] = [found.length ? open(parts, found, algorithms) : [], ""];
     }
     if (!found.length) return true;
-    const frame = Math.max(...found.map(({ next_seq: next }) => next));
-    setText(parts.about, `${frame} frames · ${found.some((each) => each.connected || stateOf(each) === "live") ? "running" : "stopped"}`);
+    describe(parts, found);
     entrants.forEach((entrant, k) => (entrant.info = found[k]));
-    if (drawn === (drawn = found.map(({ metrics }) => metrics.frames).join())) return true;
-    const entries = entrants.map(({ label, info }, k) => [label, info.trend, k]);
-    setText(parts["overlay-title"], drawOverlay(parts.overlay, entries, false));
-    rank(parts, entrants);
+    if (drawn === (drawn = found.map(({ vitals }) => vitals.used).join())) return true;
+    setText(parts["overlay-title"], drawOverlay(parts.overlay, entrants.map(({ label, info, series }) => [label, info.trend, series]), false));
+    drawStandings(parts, entrants);
     return true;
   }
 
@@ -32,16 +67,15 @@ export function race(ids, signal) {
     const asked = entrants;
     const estimates = await Promise.all(asked.map(({ info, seen }) => preview(info.id, seen)));
     if (signal.aborted || asked !== entrants) return false;
-    const pictured = estimates[0]?.shape.length === 2 && estimates[0].truth;
-    if (pictured && parts.truth) {
+    if (parts?.truth && estimates[0]?.truth && isPicture(estimates[0])) {
       parts.truth.parentElement.hidden = false;
-      drawPictures(parts.truth, estimates[0], null, ["truth"]);
+      drawPictures(parts.truth, estimates[0], ["truth"]);
     }
     estimates.forEach((estimate, k) => {
       if (!estimate) return;
-      const { view, info } = Object.assign(entrants[k], { seen: estimate.seq });
-      view.classList.add(...(estimate.shape.length === 2 ? ["pictures"] : ["chart", "low"]));
-      if (estimate.shape.length === 2) drawPictures(view, estimate, info, ["x", "error"]);
+      const { view, info } = Object.assign(entrants[k], { seen: estimate.stamp });
+      view.classList.add(...(isPicture(estimate) ? ["pictures"] : ["chart", "low"]));
+      if (isPicture(estimate)) drawPictures(view, estimate, ["x", "error"]);
       else drawSignal(view, estimate, info);
     });
     return estimates.length > 0;
@@ -50,7 +84,7 @@ export function race(ids, signal) {
   return [[refresh, 500], [refreshEstimates, 150]];
 }
 
-function open(parts, found) {
+function open(parts, found, algorithms) {
   const { stream, labels } = labelsOf(found);
   parts.title.textContent = stream || "Side by side";
   document.title = `${parts.title.textContent} · sparsestream`;
@@ -60,32 +94,10 @@ function open(parts, found) {
     parts.truth = element("div", { className: "pictures" });
     parts.entrants.append(Object.assign(card(parts.truth, "The scene"), { hidden: true }));
   }
-  return found.map((info, k) => {
-    const label = labels[k];
-    const link = () => [swatch(k), element("a", { href: `#${info.id}` }, label)];
-    const [view, bar] = [element("div"), element("span", { className: "bar" })];
-    const [error, behind, latency] = [element("td", { className: "number" }), element("span"), element("td", { className: "number" })];
-    const row = element("tr", {}, element("td", { className: stream ? "" : "name" }, ...link()), error, element("td", { className: "behind" }, bar, behind), latency);
-    parts.entrants.append(card(view, ...link()));
-    parts.standings.append(row);
-    return { info, label, view, seen: -1, row, cells: { error, bar, behind, latency } };
-  });
-}
-
-function rank(parts, entrants) {
-  const hasTruth = entrants.some(({ info }) => info.trend.metric === "mse") || entrants.every(({ info }) => !info.metrics.frames);
-  const scored = ({ metric, values }) => (hasTruth && metric !== "mse" ? [] : values.filter((value) => value !== null));
-  const mean = ({ info }) => scored(info.trend).reduce((sum, value, _, all) => sum + value / all.length, 0) || NaN;
-  const ranked = entrants.toSorted((a, b) => (mean(a) || Infinity) - (mean(b) || Infinity));
-  const gaps = ranked.map((entrant) => (hasTruth ? 10 : 20) * Math.log10(mean(entrant) / mean(ranked[0])));
-  setText(parts.metric, hasTruth ? "MSE" : "Residual");
-  ranked.forEach((entrant, place) => {
-    const { error, bar, behind, latency } = entrant.cells;
-    setText(error, figure(mean(entrant)));
-    setText(behind, Number.isNaN(gaps[place]) ? "–" : place ? `${gaps[place].toFixed(1)} dB` : "best");
-    setText(latency, figure(entrant.info.metrics.latency_ms.p50));
-    bar.style.width = `${(55 * gaps[place]) / Math.max(...gaps.filter(Number.isFinite), 3) || 0}%`;
-    entrant.row.classList.toggle("best", gaps[place] === 0);
-    if (parts.standings.children[place] !== entrant.row) parts.standings.insertBefore(entrant.row, parts.standings.children[place]);
+  return found.map((info, series) => {
+    const summary = isBound(info) ? TOLD : (algorithms.find(({ name }) => name === info.algorithm)?.summary ?? "");
+    const entrant = { info, series, summary, label: labels[series], view: element("div"), seen: "" };
+    parts.entrants.append(card(entrant.view, ...linkTo(entrant)));
+    return entrant;
   });
 }

@@ -7,7 +7,7 @@ export function fieldsOf(schema) {
   const fields = Object.entries(schema.properties).map(([name, entry]) => ({ name, entry, ...control(entry) }));
   const changed = () => fields.map(({ name, entry, value }) => [name, value(), entry.default]).filter(([, now, usual]) => now !== null && now !== usual);
   return {
-    labels: fields.map(({ name, entry, input }) => element("label", {}, name, input, element("small", {}, entry.description))),
+    labels: fields.map(({ name, entry, input }) => element("label", {}, name, Object.assign(input, { name: `params.${name}` }), element("small", {}, entry.description))),
     read: () => Object.fromEntries(changed()),
   };
 }

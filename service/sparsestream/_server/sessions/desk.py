@@ -48,8 +48,8 @@ class Desk:
         finally:
             connections[team] -= 1
 
-    async def create(self, body: bytes, encoding: codec.Encoding) -> dict[str, Any]:
-        return await self._make(lambda team: self._hub.create(body, encoding, team))
+    async def create(self, body: bytes, encoding: codec.Encoding, race: object = None) -> dict[str, Any]:
+        return await self._make(lambda team: self._hub.create(body, encoding, team, race))
 
     async def import_session(self, exported: bytes) -> dict[str, Any]:
         return await self._make(lambda team: self._hub.import_session(exported, team))

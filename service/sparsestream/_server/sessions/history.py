@@ -1,4 +1,4 @@
-"""A session's recent metrics, in a fixed amount of memory."""
+"""A session's recent metrics, warnings and refusals, in a fixed amount of memory."""
 
 import math
 import time
@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsestream._model.arrays import Array, to_array
 from sparsestream._model.estimate import Estimate
+from sparsestream._server.sessions.episodes import Log
 from sparsestream._server.store.seal import DamagedError
 
 CAPACITY = 2048
@@ -17,6 +18,7 @@ COLUMNS = ("time", *METRICS, *(f"{stage}_ms" for stage in STAGES))
 BYTES = 8 * CAPACITY * (1 + len(COLUMNS))
 
 _RATE_SPAN = 5.0  # seconds
+_LATELY, _FOR_PACE = 16, 256  # frames
 
 
 class History:
@@ -26,6 +28,7 @@ class History:
         self._seqs = np.empty(CAPACITY, np.int64)
         self._rows = np.empty((CAPACITY, len(COLUMNS)))
         self.frames = 0
+        self.warnings, self.refusals = Log(), Log()
 
     def record(self, estimate: Estimate, when: float) -> None:
         metrics = estimate.metrics
@@ -49,7 +52,8 @@ class History:
         """What is still here of the frames after the first `frames`, for `restore`."""
         first = max(frames, self.frames - CAPACITY)
         slots = np.arange(first, self.frames) % CAPACITY
-        return {"first": first, "columns": COLUMNS, "seqs": self._seqs[slots], "rows": self._rows[slots]}
+        stretch = {"first": first, "columns": COLUMNS, "seqs": self._seqs[slots], "rows": self._rows[slots]}
+        return stretch | {"warnings": self.warnings.episodes}
 
     def restore(self, frames: int, stretches: list[dict[str, Any]]) -> None:
         """From stretches that have been stored, oldest first. Frames that none of them has are left out."""
@@ -65,14 +69,21 @@ class History:
                 stored = dict(zip(stretch["columns"], rows[late:].T, strict=True))  # a later release may have more
                 for place, column in enumerate(COLUMNS):
                     self._rows[slots, place] = stored.get(column, np.nan)
+                self.warnings = Log(stretch.get("warnings", ()))
         except (LookupError, TypeError, ValueError) as error:
             raise DamagedError(f"its history does not fit ({error})") from None
 
     def trend(self, limit: int) -> dict[str, Any]:
-        """The newest frames' error: `mse`, or the `residual` where there is no truth."""
+        """The newest frames' error, by the most telling metric that they have lately had."""
         columns = self.columns(limit=limit)
-        metric = "residual" if np.isnan(columns["mse"]).all() else "mse"
+        known = (name for name in ("mse", "expected_mse") if not np.isnan(columns[name][-_LATELY:]).all())
+        metric = next(known, "residual")
         return {"metric": metric, "seq": columns["seq"], "values": columns[metric]}
+
+    def pace(self) -> float:
+        """The seconds that may pass between frames: the second longest recent wait, as one may be an outage."""
+        longest = np.sort(np.diff(self.columns(limit=_FOR_PACE)["time"]))[-2:]
+        return float(longest[0]) if len(longest) else 0.0
 
     def summary(self) -> dict[str, Any]:
         """Running metrics over the frames that are kept."""

@@ -54,13 +54,13 @@ class Hub(ABC):
         self._in_hand: set[asyncio.Task[None]] = set()
         self._draining = False
 
-    async def create(self, body: bytes, encoding: codec.Encoding, team: str) -> dict[str, Any]:
-        return await self.add(_new_id(), {"body": body, "encoding": encoding, "team": team})
+    async def create(self, body: bytes, encoding: codec.Encoding, team: str, race: object = None) -> dict[str, Any]:
+        return await self.add(_new_id(), {"body": body, "encoding": encoding, "team": team, "race": race})
 
     async def import_session(self, exported: bytes, team: str) -> dict[str, Any]:
         with Allotment(self.budget) as lists:
             origin = await self.workers.run(read_export, exported, self.limits, lists)
-            return await self.add(_new_id(), origin | {"team": team})
+            return await self.add(_new_id(), origin | {"team": team, "race": None})
 
     async def page(
         self, after: str, limit: int, among: Sequence[str] | None, trends: Trends | None, team: str | None

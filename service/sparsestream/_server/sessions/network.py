@@ -5,7 +5,10 @@ place, and the `seq` of an estimate is the number of steps before it.
 """
 
 import time
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from sparsestream._model.errors import SparseStreamError, bad_request
 from sparsestream._model.estimate import Estimate, Forecast
@@ -20,6 +23,8 @@ from sparsestream._server.store.seal import DamagedError, seal, unseal
 from sparsestream._tracker import engine
 from sparsestream._tracker.plain import from_plain, to_plain
 from sparsestream._wire import codec
+
+_LATE = SparseStreamError("stale_frame", "time: expected one within lateness_seconds of the newest, got an older one")
 
 
 class NetworkSession(StoredSession):
@@ -76,7 +81,12 @@ class NetworkSession(StoredSession):
                 message = codec.decode(data, encoding, "bad_frame", self.setup.limits, lists.grow)
                 state, answer, new = self._after(message, now)
         except SparseStreamError as error:
+            self._log_refusal(error, now)
             return Draft(self.state, [], refusal(error, None, None, order.encoding)), []
+        if refused := answer["refused"]:
+            self._log_refusal(SparseStreamError("bad_frame", refused[-1]["message"]), now, len(refused))
+        if answer["late"]:
+            self._log_refusal(_LATE, now, answer["late"])
         reply = Reply(codec.encode(answer, order.encoding))
         if state.progress.state.intake == self.network.intake:
             return Draft(self.state, [], reply), []
@@ -87,8 +97,7 @@ class NetworkSession(StoredSession):
     def commit(self, draft: Draft, encoding: codec.Encoding, journal_ms: float) -> tuple[list[Reply], list[Result]]:
         assert draft.reply is not None
         self.state = draft.state
-        for estimate, _ in draft.steps:
-            self.history.record(estimate, time.time())
+        self._record(draft.steps, time.time())
         return [draft.reply], [Result(estimate, None) for estimate, _ in draft.steps]
 
     def refuse(self, draft: Draft, encoding: codec.Encoding, error: SparseStreamError) -> list[Reply]:
@@ -99,7 +108,9 @@ class NetworkSession(StoredSession):
         self._memory.resize(network.memory + history.BYTES)
         new: list[tuple[Estimate, float | None]] = []
         for seq, step in enumerate(steps, self.history.frames):
-            metrics = {"mse": None, "nmse": None, "residual": step.residual}
+            known = step.std[~np.isnan(step.std)]
+            expected = float(np.mean(known**2)) if len(known) else None
+            metrics = {"mse": None, "nmse": None, "residual": step.residual, "expected_mse": expected}
             new.append((Estimate(seq, step.x, None, step.std, metrics, {}, step.warnings), step.time))
         latest = Result(new[-1][0], None) if new else self.state.latest
         return SessionState(self.state.taken + 1, engine.Progress(state=network), (), latest), answer, new
@@ -135,8 +146,13 @@ class NetworkSession(StoredSession):
                 raise
             raise DamagedError(f"journalled readings are now refused ({error})") from None
         self._count(data, latency["compute"])
-        for estimate, _ in _timed(new, latency):
+        self._record(_timed(new, latency), when)
+
+    def _record(self, steps: Sequence[tuple[Estimate, float | None]], when: float) -> None:
+        """A warning is logged at its step's own time, which the nodes' histories go by."""
+        for estimate, own_time in steps:
             self.history.record(estimate, when)
+            self.history.warnings.add_warnings(estimate, when if own_time is None else own_time)
 
 
 def _timed(new: list[tuple[Estimate, float | None]], latency: dict[str, float]) -> list[tuple[Estimate, float | None]]:

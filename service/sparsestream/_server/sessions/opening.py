@@ -37,6 +37,8 @@ def create(
         session = kind(store, lease, setup, created, memory)
         limits.check("sessions", "the number of sessions", store.count())  # others may have come meanwhile
         record = {"body": origin["body"], "encoding": origin["encoding"], "created": created}
+        if race := origin.get("race"):
+            record["race"] = session.race = race
         store.put(lease, Kind.SPEC, 0, seal(record | {"algorithm": setup.filter.name}))
         if "snapshot" in origin:
             session.restore(origin)
@@ -62,6 +64,7 @@ def wake(
     try:
         kind, setup = _prepared(origin, limits, memory, is_new)
         session = kind(store, lease, setup, origin["created"], memory)
+        session.race = origin.get("race")
         if afresh:
             store.clear(lease)
             session.touch(time.time())

@@ -129,10 +129,16 @@ class Session:
         self._largest_frame = -1
         self.state = SessionState()
         self.history = History()
+        self.race: dict[str, Any] | None = None
+        """The dashboard's race that it was made for."""
         self.effort = math.inf
         """The processor's seconds for a frame. It falls at once, and rises slowly. A clock would count waits too."""
         self.is_large = setup.size > LARGE
         self._encode = codec.encode_long if self.is_large else codec.encode
+
+    @property
+    def last_used(self) -> float:
+        return self.history.last_time or 0
 
     def consider(self, order: Order) -> Draft:
         """The first message, and as many more as can be filtered in a moment. A refusal ends them.
@@ -157,6 +163,7 @@ class Session:
         now, when = time.perf_counter(), time.time()
         for incoming, answer, frame in draft.considered:
             if isinstance(answer, Refused):
+                self._log_refusal(answer.error, when)
                 replies.append(refusal(*answer, draft.state.next_seq, encoding))
             elif (estimate := answer.estimate) is None:
                 replies.append(Reply(codec.encode({"type": "skipped", "seq": answer.seq}, encoding)))
@@ -168,12 +175,13 @@ class Session:
                 self.history.record(estimate, when)
                 results.append(Result(estimate, frame.truth))
                 data = self._encode(to_message(estimate, self.setup.outputs), encoding)
-                codes = [each["code"] for each in estimate.warnings] if estimate.warnings else ()
+                codes = self.history.warnings.add_warnings(estimate, when) if estimate.warnings else ()
                 replies.append(Reply(data, None, self.setup.filter.name, latency, codes))
         return replies, results
 
     def refuse(self, draft: Draft, encoding: codec.Encoding, error: SparseStreamError) -> list[Reply]:
         """If its frames could not be journalled."""
+        self._log_refusal(error, time.time(), len(draft.considered))
         seqs = (answer.seq if frame is None else frame.seq for _, answer, frame in draft.considered)
         return [refusal(error, seq, self.state.next_seq, encoding) for seq in seqs]
 
@@ -213,6 +221,10 @@ class Session:
             "metrics": self.history.summary(),
             "warnings": [] if self.state.latest is None else self.state.latest.estimate.warnings,
         }
+
+    def _log_refusal(self, error: SparseStreamError, when: float, count: int = 1) -> None:
+        seq = self.state.next_seq or self.history.frames  # a network counts its steps
+        self.history.refusals.add(error.code, error.message, seq, when, [], count)
 
     def _read(self, incoming: Incoming) -> Frame | Refused:
         data, encoding, _ = incoming

@@ -18,7 +18,7 @@ from sparsestream._model.limits import MIB
 from sparsestream._server.log import log
 from sparsestream._server.sessions import kept
 from sparsestream._server.sessions.history import CAPACITY
-from sparsestream._server.sessions.listing import seal_listing
+from sparsestream._server.sessions.listing import seal_listing, stored_refusals
 from sparsestream._server.sessions.memory import Allotment
 from sparsestream._server.sessions.session import Answered, Draft, Order, Session, SessionState
 from sparsestream._server.sessions.snapshot import from_snapshot, to_snapshot
@@ -76,10 +76,6 @@ class StoredSession(Session):
             kept.put(self._store, self._lease, frames - len(records), records)
             self._first_kept = frames - len(records)
             self.save(self.moment())
-
-    @property
-    def last_used(self) -> float:
-        return self.history.last_time or 0
 
     def estimates(self, query: kept.Query) -> dict[str, Any]:
         if not self.keep:
@@ -187,6 +183,8 @@ class StoredSession(Session):
 
     def recover(self) -> None:
         """Brings it to where the store says that it was."""
+        for listed in self._store.page("", 1, [self.id]):
+            self.history.refusals = stored_refusals(listed)
         if self.setup.spec.keep:
             self._first_kept = min(self._store.places(self.id, Kind.KEPT)[:1], default=0)
         snapshots = self._store.places(self.id, Kind.SNAPSHOT)
@@ -237,6 +235,7 @@ class StoredSession(Session):
         if estimate is not None:
             estimate.latency_ms.update(latency_ms, total=latency_ms["queue"] + latency_ms["compute"])
             self.history.record(estimate, when)
+            self.history.warnings.add_warnings(estimate, when)
         self.state = self.state.after(seq, frame, progress, estimate)
 
 
