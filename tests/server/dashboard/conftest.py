@@ -23,3 +23,13 @@ def page(browser, url, client):
     yield page
     page.close()
     assert faults == []
+
+
+@pytest.fixture
+def tolerant_page(browser):
+    """For a test in which a request is meant to fail, which the console reports. A script's error still fails it."""
+    page, errors = browser.new_page(), []
+    page.on("pageerror", lambda error: errors.append(error))
+    yield page
+    page.close()
+    assert errors == []

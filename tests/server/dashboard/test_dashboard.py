@@ -4,23 +4,13 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from browsing import greys, pixels, wait_for_points
 from imaging import moving_disc, scanned
 from sparsestream_clients import Client
 from sparsestream_clients._instruments.building import Building
-from support import ROOT, examples, http_get, http_post, running, walk
+from support import ROOT, examples, http_get, running, walk
 
 pytestmark = pytest.mark.slow
-
-
-def wait_for_points(page, chart, count):
-    page.wait_for_function(
-        "([id, count]) => document.getElementById(id)?.data?.at(-1).y.length === count", arg=[chart, count]
-    )
-
-
-def greys(page, picture, width, height):
-    pixels = f"canvas => [...canvas.getContext('2d').getImageData(0, 0, {width}, {height}).data]"
-    return page.get_by_role("img", name=picture).evaluate(pixels)[::4]
 
 
 def fill_new_session(page, url, algorithm, parameter, value):
@@ -55,7 +45,7 @@ def test_the_charts_follow_a_live_stream_and_a_name_stays_text(page, url, client
 
 
 def test_nodes_are_followed_over_time_and_can_be_downloaded(page, url, client):
-    session = client.create_session({"shape": [2, 2], "complex": True}, "select")
+    session = client.create_session({"shape": [2, 2], "complex": True}, "select", name="bench / 2")
     page.goto(f"{url}/#{session.id}")
     page.set_viewport_size({"width": 360, "height": 700})
     for count in 1, 2:
@@ -65,9 +55,13 @@ def test_nodes_are_followed_over_time_and_can_be_downloaded(page, url, client):
     assert page.wait_for_function(forecast).json_value() == pytest.approx(abs(session.forecast(1).x[0, 0]))
     expect(page.get_by_text("the frames carry no truth")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    for link, first_line in ("Estimate CSV", "x_real,x_imag,std"), ("Metrics CSV", "seq,time,mse"):
+    for button, name, first_line in (
+        ("Estimate", "estimate-1", "x_real,x_imag,std"),
+        ("Metrics", "metrics", "seq,time,mse"),
+    ):
         with page.expect_download() as download:
-            page.get_by_role("link", name=link).click()
+            page.get_by_role("button", name=f"{button} CSV").click()
+        assert download.value.suggested_filename == f"bench-2-field-kf-{name}.csv"
         assert download.value.path().read_text().startswith(first_line)
 
 
@@ -95,6 +89,39 @@ def test_a_few_stars_set_the_grey_scale(page, url, client):
     assert np.flatnonzero(np.array(grey) > 10).tolist() == [100]
 
 
+def test_a_hot_spot_on_a_warm_grid_is_seen_against_its_colour_bar(page, url, client):
+    truth = np.full((32, 32), 293.0)
+    truth[8:12, 8:12] += 4
+    (session := client.create_session((32, 32), "select")).step(truth.ravel(), truth=truth)
+    page.goto(f"{url}/#{session.id}")
+    expect(page.locator(".colour-bar").first.locator("span")).to_have_text(["293.0", "297.0"])
+    assert greys(page, "Truth", 32, 32) == (255 * (truth > 293)).ravel().tolist()
+
+
+def test_three_channels_are_drawn_as_colours(page, url, client):
+    truth = np.zeros((16, 16, 3))
+    truth[:8, :, 0] = truth[8:, :, 2] = 1
+    session = client.create_session({"shape": [16, 16], "channels": 3}, "select")
+    session.step(truth.reshape(-1, 3), truth=truth)
+    page.goto(f"{url}/#{session.id}")
+    assert pixels(page, "Truth", 16, 16)[..., :3].tolist() == (255 * truth).tolist()
+    expect(page.get_by_label("Band")).to_be_hidden()
+
+
+def test_other_channels_show_a_chosen_band_and_a_pixels_spectrum(page, url, client):
+    truth = np.random.default_rng(0).random((8, 16, 5)) + 10 * np.arange(5)
+    session = client.create_session({"shape": [8, 16], "channels": 5}, "select")
+    estimate = session.step(truth.reshape(-1, 5), truth=truth)
+    page.goto(f"{url}/#{session.id}")
+    page.get_by_label("Band").fill("4")
+    expect(page.locator(".colour-bar span").first).to_have_text(f"{truth[..., 4].min():.2f}")
+    (picture := page.get_by_role("img", name="Estimate")).scroll_into_view_if_needed()
+    side = picture.bounding_box()["width"] / 16
+    picture.click(position={"x": 12.5 * side, "y": 2.5 * side})
+    expect(page.get_by_text("Spectrum of pixel (2, 12)")).to_be_visible()
+    assert page.locator("#spectrum").evaluate("chart => chart.data.at(-1).y") == pytest.approx(estimate.x[2, 12])
+
+
 def test_a_long_signal_keeps_its_spikes(page, url, client):
     matrix, truth = np.random.default_rng(0).standard_normal((60, 9001)), np.zeros(9001)
     truth[[4, 9000]] = 5
@@ -103,37 +130,6 @@ def test_a_long_signal_keeps_its_spikes(page, url, client):
     page.goto(f"{url}/#{session.id}")
     wait_for_points(page, "estimate", 2)
     assert page.locator("#estimate").evaluate("chart => chart.data.at(-1).x") == [4, 9000]
-
-
-def test_a_residual_is_not_ranked_against_an_error_and_twins_are_told_apart(page, url, client):
-    blind, scored = (client.create_session(2, "select", name="same") for _ in range(2))
-    blind.step([1, 2])
-    scored.step([1, 2], truth=[9, 9])
-    page.goto(f"{url}/#race={blind.id},{scored.id}")
-    standings = page.get_by_label("Standings")
-    expect(standings.locator("td.behind")).to_have_text(["best", "–"])
-    expect(standings.get_by_role("link")).to_have_text(["field-kf (2)", "field-kf"])
-
-
-def test_a_race_runs_and_shows_its_winner(page, url, client):
-    page.goto(url)
-    page.get_by_role("button", name="Start a race").click()
-    page.get_by_label("genie").uncheck()
-    page.get_by_label("kf-cs", exact=True).uncheck()
-    page.get_by_label("kalman").check()
-    page.get_by_label("Frames", exact=True).fill("30")
-    page.get_by_role("button", name="Start", exact=True).click()
-    wait_for_points(page, "overlay", 30)
-    expect(page.get_by_label("Standings").get_by_role("link")).to_have_text(["sparse-ep", "cs", "kalman"])
-    page.once("dialog", lambda dialog: dialog.accept())
-    page.get_by_role("button", name="Delete these sessions").click()
-    expect(page.get_by_text("No sessions yet")).to_be_visible()
-
-
-def test_a_race_names_an_entrant_that_cannot_take_its_stream(url, client):
-    refusal = http_post(f"{url}/_page/races", json={"stream": "intel", "algorithms": ["auto", "genie"]})
-    assert refusal.json()["message"].startswith("genie cannot take this stream: support")
-    assert client.sessions() == []
 
 
 def test_a_session_is_made_from_its_algorithms_schema(page, url, client):
@@ -154,19 +150,17 @@ def test_the_form_takes_a_list(page, url, client):
     assert http_get(f"{url}/v1/sessions").json()["sessions"][0]["params"]["initial_support"] == [1, 2]
 
 
-def test_the_page_recovers_from_a_restart(browser, tmp_path):
-    page, errors = browser.new_page(), []
-    page.on("pageerror", lambda error: errors.append(error))
+def test_the_page_recovers_from_a_restart(tolerant_page, tmp_path):
+    page = tolerant_page
     with running("serve", "--port", "0", "--data-dir", tmp_path) as (_, url):
         page.goto(url)
         expect(page.get_by_role("status")).to_have_text("Connected")
-    expect(page.get_by_text("The server does not answer")).to_be_visible()
+    page.evaluate("document.body.style.height = '5000px'; scrollTo(0, 3000)")
+    expect(page.get_by_text("The server does not answer")).to_be_in_viewport()
     with running("serve", "--port", url.rsplit(":", 1)[1], "--data-dir", tmp_path), Client(url) as client:
         client.create_session(2, "select", name="after").step([1, 2])
         expect(page.get_by_role("link", name="after")).to_be_visible()
         expect(page.get_by_text("The server does not answer")).to_be_hidden()
-    page.close()
-    assert errors == []
 
 
 def test_the_javascript_example_runs(page, url, client):
@@ -194,7 +188,13 @@ def test_a_network_shows_its_nodes_by_name_on_a_map_and_the_one_that_fails(page,
     )
     page.goto(url)
     page.get_by_role("link", name="A simulated building").click()
-    expect(page.get_by_role("row").filter(has_text="boiler room")).to_contain_text("stuck")
+    expect(page.get_by_label("Sensors").get_by_role("row").filter(has_text="boiler room")).to_contain_text("stuck")
+    expect(page.get_by_label("Verdict")).to_contain_text(re.compile("Stuck sensor since .*boiler room"))
     expect(page.get_by_role("cell", name=name)).to_be_visible()
     expect(page.locator("#map")).to_contain_text("boiler room: stuck")
     expect(page.locator("#map")).to_contain_text(name)
+    page.get_by_role("button", name="kitchen").click()
+    kept = http_get(f"{url}/v1/sessions/{building.session.id}/estimates").json()
+    column = kept["columns"].index({"node": "kitchen", "quantity": "temperature"})
+    drawn = "(past) => String(document.getElementById('series').data.at(-1).y) === String(past)"
+    page.wait_for_function(drawn, arg=[x[column] for x in kept["x"]])

@@ -25,6 +25,8 @@ def test_a_browser_signs_in_sees_its_teams_sessions_and_signs_out(browser, tmp_p
         expect(page.get_by_role("heading", name="bench of optics")).to_be_visible()
         expect(page.get_by_text("optics, read-only")).to_be_visible()
         expect(page.get_by_role("button", name="Delete")).to_be_hidden()
+        for offer in "New session", "Start a race", "Copy":
+            expect(page.get_by_role("button", name=offer)).to_be_hidden()
         page.get_by_role("button", name="Sign out").click()
         page.goto(f"{server.url}/docs")
         sign_in(page, "biology-admin")

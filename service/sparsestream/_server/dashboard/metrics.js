@@ -7,13 +7,13 @@ import { METRICS, figure } from "./words.js";
 
 /** An error is the newest frame's own, so that none outlives the truth that it came from. */
 export function drawTiles(target, { metrics, network, vitals }, history) {
-  const newest = (column) => figure(history?.[column].at(-1));
+  const newest = (column) => figure(vitals.errors[column]);
   const scored = history?.mse.findLastIndex((value) => value !== null) ?? -1;
-  const lapse = scored >= 0 && history.mse.at(-1) === null ? `no truth since frame ${history.seq[scored]}` : "";
+  const lapse = scored >= 0 && vitals.errors.mse === null ? `no truth after ${history.seq[scored]}` : "";
   const tiles = [
     [network ? "Steps" : "Frames", metrics.frames],
     [network ? "Steps/s" : "Frames/s", metrics.fps < 10 ? +metrics.fps.toFixed(1) : metrics.fps.toFixed(0)],
-    !network && [METRICS.expected_mse, newest("expected_mse"), vitals.checks_itself ? "" : "it does not check itself"],
+    [METRICS.expected_mse, newest("expected_mse"), vitals.checks_itself ? "" : "it does not check itself"],
     scored >= 0 && [METRICS.mse, newest("mse"), lapse],
     scored >= 0 && ["True NMSE", newest("nmse")],
     ["p50 ms", figure(metrics.latency_ms.p50)],
@@ -31,7 +31,7 @@ export function drawHistory(parts, history, log, { network }) {
   const has = (column) => history[column].some((value) => value !== null);
   const over = (name, column, series, style) => line(name, history.seq, history[column], series, style);
   const errors = ["expected_mse", "mse"].flatMap((column, series) => (has(column) ? [over(METRICS[column], column, series)] : []));
-  const remark = has("mse") ? "" : " (the frames carry no truth)";
+  const remark = has("mse") || network ? "" : " (the frames carry no truth)";
   setText(parts["error-title"], errors.length ? `Error${remark}` : "Prediction residual, which does not tell a good estimate from a lost one");
   draw(parts.error, errors.length ? errors : [over(METRICS.residual, "residual", 0)], { x, log: true, marks: marksOf(log, history.seq[0]) });
 

@@ -13,11 +13,11 @@ const MOST_SEEN = 600; // estimates
 
 /** `known()` gives the session's `info`, its `log` and its `details`, as they now are. */
 export function sensors(parts, known, signal) {
-  let [nodes, chosen, past, outlook, asked] = [[], null, null, null, ""];
+  let [nodes, chosen, shown, past, outlook, asked] = [[], null, null, null, null, ""];
   const seen = []; // for a session that keeps no estimates
 
   function choose({ name }) {
-    [chosen, past, outlook] = [name, null, null];
+    chosen = name;
     render();
   }
 
@@ -36,7 +36,7 @@ export function sensors(parts, known, signal) {
     const placed = nodes.filter(({ position, x }) => position && x !== undefined);
     parts.map.hidden = !placed.length;
     if (placed.length) drawMap(parts.map, placed, choose);
-    parts.series.node = node;
+    shown = node;
     setText(parts["series-title"], `${node.name} over time${info.keep ? "" : ", while this page is open"}`);
     drawSeries(parts.series, past?.row === node.row ? past : seenOf(seen, node.row), outlook?.row === node.row && outlook, info, log, node.row);
   }
@@ -65,7 +65,7 @@ export function sensors(parts, known, signal) {
       nodes = named(now.nodes, parts.quantity.value, details.series);
       render();
     }
-    const row = parts.series.node?.row;
+    const row = shown?.row;
     if (!nodes.length || !(row >= 0) || asked === [row, info.vitals.used].join()) return false;
     const answers = await Promise.all([info.keep && get(`${path}/past?node=${row}`), !info.network && get(`${path}/outlook?node=${row}`)]);
     if (signal.aborted) return false;

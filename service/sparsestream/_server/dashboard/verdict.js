@@ -7,7 +7,6 @@ import { counted, duration, moment } from "./words.js";
 export const TONES = ["bad", "warning", "good", "plain"];
 const LEAST_IDLE = 10; // seconds
 const LULL = 20; // frames, after which the server begins a new episode
-const RECURRING = 3; // times
 
 const TROUBLES = {
   unreliable: "unreliable",
@@ -50,8 +49,9 @@ function* faults(info) {
   const { damaged, stale, vitals, network, metrics } = info;
   if (damaged) yield { tone: "bad", state: "damaged", title: "Damaged", text: damaged };
   if (stale) yield { tone: "warning", state: "unreachable", title: "Unreachable", text: "Its host does not answer. This is what was last stored of it" };
-  // One that came with the newest readings counts too: a network takes the rest of their list.
-  const refusals = vitals.refusals.filter(({ until }) => until >= vitals.used);
+  // Those since the last frame that was taken, and those that keep coming between good frames.
+  const recurs = ({ first, last }) => vitals.is_refusing && first < last && last + LULL >= info.next_seq;
+  const refusals = vitals.refusals.filter((each) => each.until >= vitals.used || recurs(each));
   if (refusals.length) {
     const count = refusals.reduce((sum, each) => sum + each.count, 0);
     const since = moment(Math.min(...refusals.map((each) => each.since)));
@@ -75,10 +75,7 @@ function* warnings(info, log) {
   for (const each of info.warnings) {
     yield finding(each, log.findLast(({ code, rows }) => code === each.code && (!rows.length || rows[0] === each.rows[0])));
   }
-  for (const each of log) {
-    const recurs = each.count >= RECURRING && each.count <= each.last - each.first && each.last + LULL / 2 >= info.next_seq;
-    if (recurs && !info.warnings.some(({ code }) => code === each.code)) yield finding(each, each);
-  }
+  for (const each of info.vitals.warnings) if (!info.warnings.some(({ code }) => code === each.code)) yield finding(each, each);
 }
 
 function calm(info) {

@@ -29,8 +29,10 @@ def sample(session: Session) -> dict[str, Any]:
 
 
 def _reading(session: NetworkSession) -> dict[str, Any]:
-    """Of a node of its own, so that no real one is disturbed. A network that is not at today's time needs its own."""
-    intake, spec = session.network.intake, session.spec
-    reading = {"node": "example", "values": {"temperature": 20.5}}
+    """What the first node is believed to read, which disturbs least. A recording's needs the network's own time."""
+    intake, spec, latest = session.network.intake, session.spec, session.state.latest
+    node, quantity = next(iter(session.network.series), ("hall", "temperature"))
+    value = 20.5 if latest is None else float(f"{np.nan_to_num(latest.estimate.x[0]):.4g}")
+    reading = {"node": node, "values": {quantity: value}}
     is_current = intake.time is None or abs(intake.arrived - intake.time) <= spec.lateness + spec.step_seconds
     return reading if is_current else reading | {"time": intake.time}
