@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from support import serving
+from support import http_get, serving
 
 pytestmark = pytest.mark.slow
 
@@ -56,6 +56,15 @@ def test_a_networks_command_carries_a_token_and_can_be_copied(tolerant_page):
         expect(command := page.get_by_label("How to send").locator("pre")).to_contain_text("$SPARSESTREAM_TOKEN")
         assert page.evaluate("navigator.clipboard.readText()") == command.inner_text()
         assert run_the_command(page, SPARSESTREAM_TOKEN="secret")["taken"] == 1
+
+
+def test_a_nodes_name_stays_text_in_the_command(page, url, client):
+    network, name = client.create_network(60), "it's $(echo) `true` \\ \n é"
+    network.send([{"node": name, "time": 1.7e9, "values": {"°C": 20}}])
+    page.goto(f"{url}/#{network.id}")
+    answer = run_the_command(page)
+    assert (answer["taken"] + answer["duplicate"], answer["refused"]) == (1, [])
+    assert [each["name"] for each in http_get(f"{url}/v1/sessions/{network.id}/nodes").json()["nodes"]] == [name]
 
 
 def test_the_list_is_searched_and_sorted_and_a_phone_keeps_its_place(page, url, client):

@@ -1,4 +1,4 @@
-// A shell command that sends a session one frame. It holds only the address and numbers, and no text of a user's.
+// A shell command that sends a session one frame.
 
 const MOST_SPELLED_OUT = 64; // numbers
 
@@ -7,13 +7,16 @@ export function commandFor(id, { reading, fields, shapes }, needsToken) {
   const address = new URL(`v1/sessions/${id}/${reading ? "readings" : "frames"}`, location.href);
   const token = needsToken ? ' \\\n  -H "Authorization: Bearer $SPARSESTREAM_TOKEN"' : "";
   const curl = `curl -g '${address.href.replaceAll("'", "%27")}'${token} \\\n  -d`;
-  if (reading) return `${curl} '${JSON.stringify([reading])}'`;
+  if (reading) return `${curl} '${inert(JSON.stringify([reading]))}'`;
   const isShort = Object.values(shapes).every((shape) => shape.reduce((a, b) => a * b) <= MOST_SPELLED_OUT);
   const given = Object.entries(fields).map(([name, value]) => `"${name}": ${JSON.stringify(value)}`);
   const madeUp = Object.entries(shapes).map(([name, shape]) => `"${name}": ${ones(shape, isShort)}`);
   const frame = `{${[...given, ...madeUp].join(", ")}}`;
   return isShort ? `${curl} '${frame}'` : `python3 -c 'import json; print(json.dumps(${frame}))' |\n${curl} @-`;
 }
+
+/** A node's name is a user's text. As JSON's escapes, no quote in it can end the shell's, and no control character act. */
+const inert = (json) => json.replace(/[^ -&(-~]/g, (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 /** As JSON, or as Python that makes it. */
 const ones = (shape, isShort) =>
