@@ -56,9 +56,10 @@ def test_no_error_outlives_its_truth_and_no_estimate_a_reset(page, url, client):
     (session := client.create_session(2, "select")).step([1, 2], truth=[3, 4])
     page.goto(f"{url}/#{session.id}")
     expect(tile(page, "True MSE")).to_have_text(["4", ""])
+    wait_for_points(page, "estimate", 2)
     session.reset()
     session.step([50, 60], truth=[50, 60])  # the same seq as before
-    page.wait_for_function("document.getElementById('estimate').data.at(-1).y[0] > 40")
+    page.wait_for_function("() => document.getElementById('estimate').data.at(-1).y[0] > 40")
     session.step([50, 60])
     expect(tile(page, "True MSE")).to_have_text(["–", "no truth after 0"])
     session.reset()
