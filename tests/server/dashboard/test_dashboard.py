@@ -70,9 +70,9 @@ def test_pictures_are_drawn_live(page, url, client):
     session = client.create_session(case.signal, case.operator)
     session.step(**case.frames[0])
     page.goto(f"{url}/#{session.id}")
-    expect(page.locator("#estimate figcaption")).to_have_text(["Estimate", "Uncertainty ×5"])
+    expect(page.locator("#estimate figcaption")).to_have_text(["Estimate", "Uncertainty"])
     session.step(**case.frames[1], truth=case.truth[1])
-    expect(page.locator("#estimate figcaption")).to_have_text(["Truth", "Estimate", "Error ×5", "Uncertainty ×5"])
+    expect(page.locator("#estimate figcaption")).to_have_text(["Truth", "Estimate", "Error", "Uncertainty"])
     grey = greys(page, "Truth", 40, 24)
     assert np.corrcoef(grey, case.truth[1].ravel())[0, 1] > 0.99
 

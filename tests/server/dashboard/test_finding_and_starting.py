@@ -37,12 +37,12 @@ def run_the_command(page, **variables):
     return json.loads(done.stdout)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_command_runs_as_shown_and_stays(page, url, client, kind):
-    signal, operator, options = KINDS[kind]
-    session = client.create_session(signal, operator, name="'; exit 1 #", **options)
-    page.goto(f"{url}/#{session.id}")
-    assert run_the_command(page).get("metrics")
+def test_each_kinds_command_runs_as_shown_and_stays(page, url, client):
+    for kind, (signal, operator, options) in KINDS.items():
+        session = client.create_session(signal, operator, name="'; exit 1 #", **options)
+        page.goto(f"{url}/#{session.id}")
+        expect(page.get_by_label("How to send").locator("pre")).to_contain_text(session.id)
+        assert run_the_command(page).get("metrics"), kind
     expect(page.get_by_text("Estimate, frame 0")).to_be_visible()
     assert run_the_command(page)["seq"] == 1
 

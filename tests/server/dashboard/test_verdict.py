@@ -32,7 +32,6 @@ def test_with_no_truth_a_good_stream_is_told_from_a_lost_one_and_from_an_uncheck
     wait_for_points(page, "error", 40)
     [curve] = page.locator("#error").evaluate("chart => chart.data")
     assert (curve["name"], curve["y"][-1]) == ("Expected MSE", newest.metrics["expected_mse"])
-    page.unroute_all(behavior="ignoreErrors")
 
 
 def idle_for(seconds, overview, **vitals):
@@ -49,7 +48,6 @@ def test_a_stream_is_idle_only_by_its_own_pace(page, url, client, pace, activity
     page.route("**/_page/overview*", lambda route: route.fulfill(json=idle_for(40, route.fetch().json(), pace=pace)))
     page.goto(f"{url}/#{session.id}")
     expect(page.get_by_text(f"field-kf · 2 · select · {activity}")).to_be_visible()
-    page.unroute_all(behavior="ignoreErrors")
 
 
 def test_no_error_outlives_its_truth_and_no_estimate_a_reset(page, url, client):
@@ -66,6 +64,24 @@ def test_no_error_outlives_its_truth_and_no_estimate_a_reset(page, url, client):
     expect(page.get_by_label("Verdict")).to_contain_text("Waiting for the first frame")
     expect(page.locator("#estimate")).to_be_hidden()
     expect(page.get_by_label("Sensors")).to_be_hidden()
+
+
+def test_a_sensors_past_does_not_reach_back_across_a_reset_that_the_page_missed(page, url, client):
+    (session := client.create_session(2, "select")).step([1, 2])
+    page.goto(f"{url}/#{session.id}")
+    wait_for_points(page, "series", 1)
+    page.evaluate("Object.defineProperty(document, 'hidden', { value: true, configurable: true })")
+    session.reset()
+    session.run([[50, 60]] * 3)
+    page.evaluate("delete document.hidden")
+    page.wait_for_function("() => document.getElementById('series').data.at(-1).y[0] > 40")
+
+
+def test_an_estimate_that_the_truth_belies_is_not_called_good(page, url, client):
+    session = client.create_session(2, "select", model={"noise_std": 0.01})
+    session.step([50, 60], truth=[9, 9])
+    page.goto(f"{url}/#{session.id}")
+    expect(page.get_by_label("Verdict")).to_contain_text("Far from the truth")
 
 
 def test_a_lasting_fault_is_named_dated_and_still_logged_once_it_is_mended(page, url, client):

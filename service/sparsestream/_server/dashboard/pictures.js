@@ -5,7 +5,7 @@ import { toStep } from "./words.js";
 
 const AMPLIFIED = 5;
 const MOST_SORTED = 10_000; // pixels
-const TITLES = { truth: "Truth", x: "Estimate", error: `Error ×${AMPLIFIED}`, std: `Uncertainty ×${AMPLIFIED}` };
+const TITLES = { truth: "Truth", x: "Estimate", error: "Error", std: "Uncertainty" };
 
 export const isPicture = ({ shape }) => shape.length > 1;
 

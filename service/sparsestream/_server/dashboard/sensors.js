@@ -9,12 +9,11 @@ import { drawBadge, isSensors, onsetOf, startOf } from "./verdict.js";
 import { counted, moment, toStep } from "./words.js";
 
 const MOST_ROWS = 200;
-const MOST_SEEN = 600; // estimates
 
 /** `known()` gives the session's `info`, its `log` and its `details`, as they now are. */
 export function sensors(parts, known, signal) {
   let [nodes, chosen, shown, past, outlook, asked] = [[], null, null, null, null, ""];
-  const seen = []; // for a session that keeps no estimates
+  let seen = []; // for a session that keeps no estimates
 
   function choose({ name }) {
     chosen = name;
@@ -43,15 +42,15 @@ export function sensors(parts, known, signal) {
 
   /** From each new estimate of a session whose sensors are the entries of its signal. */
   function follow(estimate) {
-    if (estimate.seq < seen.at(-1)?.seq) forget();
-    if (estimate.seq === seen.at(-1)?.seq) seen.pop();
-    seen.splice(0, seen.push(estimate) - MOST_SEEN);
+    seen = [...seen.filter(({ seq }) => seq < estimate.seq), estimate];
     nodes = numbered(estimate, known().info.warnings);
     render();
   }
 
-  function forget() {
-    [nodes, past, outlook, asked, seen.length] = [[], null, null, "", 0];
+  /** Drops what was seen before the session's history `begins`, which is too old or is from before a reset. */
+  function forget(begins = Infinity) {
+    seen = seen.filter(({ time }) => time >= begins);
+    if (!known().info.vitals.used) [nodes, past, outlook, asked] = [[], null, null, ""];
     render();
   }
 

@@ -34,7 +34,7 @@ export function session([id], signal) {
     describe(parts, info, details, log);
     drawTiles(parts.tiles, info, history);
     if (isNew && info.metrics.frames) drawHistory(parts, history, log, info);
-    if (isNew && !info.vitals.used) nodes.forget();
+    if (isNew) nodes.forget(history.time[0]);
     charted = stamp;
     return true;
   }

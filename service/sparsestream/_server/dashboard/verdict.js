@@ -1,12 +1,14 @@
 // Whether a stream is good, and if not: what is wrong, since when, and what to do.
 
 import { element, list, setText } from "./dom.js";
-import { counted, duration, moment } from "./words.js";
+import { counted, duration, figure, moment } from "./words.js";
 
 /** Worst first. */
 export const TONES = ["bad", "warning", "good", "plain"];
 const LEAST_IDLE = 10; // seconds
 const LULL = 20; // frames, after which the server begins a new episode
+const OVERCONFIDENT = 100; // times the expected squared error
+const NOTICEABLE = 0.01; // of the signal's energy
 
 const TROUBLES = {
   unreliable: "unreliable",
@@ -57,6 +59,11 @@ function* faults(info) {
     const since = moment(Math.min(...refusals.map((each) => each.since)));
     const title = `${counted(count, network ? "reading" : "frame")} refused since ${since}`;
     yield { tone: "bad", state: `${count.toLocaleString("en")} refused`, title, text: `The last reason: ${refusals.at(-1).message}` };
+  }
+  const { mse, nmse, expected_mse: expected } = vitals.errors;
+  if (expected && mse > OVERCONFIDENT * expected && nmse > NOTICEABLE) {
+    const text = `The true MSE is ${figure(mse)}, but the filter expects ${figure(expected)}. Check the operator, the stated model, and the truth that is sent`;
+    yield { tone: "warning", state: "off the truth", title: "Far from the truth", text };
   }
   if (network && metrics.idle_s > Math.max(10 * network.step_seconds, LEAST_IDLE)) {
     yield { tone: "warning", state: "all silent", title: `No reading for ${duration(metrics.idle_s)}`, text: "Check the gateway, the broker and their link" };
