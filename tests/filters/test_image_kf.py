@@ -45,6 +45,13 @@ def test_it_is_well_ahead_of_view_sharing_and_its_error_bars_hold(make):
     assert np.linalg.norm(std) < 5 * np.linalg.norm(errors)  # they are cautious, but of the right size
 
 
+def test_a_scene_that_is_predicted_to_within_the_noise_keeps_its_error_bars():
+    case = filmed(moving_disc((64, 64), 30))
+    tracker = case.tracker()
+    metrics = [tracker.step(**frame, truth=x).metrics for frame, x in zip(case.frames, case.truth, strict=True)]
+    assert min(each["expected_mse"] / each["mse"] for each in metrics[6:]) > 0.5
+
+
 DOWN, ACROSS = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2, indexing="ij")
 
 

@@ -21,6 +21,7 @@ SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".hdr")
 _MOST_BYTES = 8192 * MIB
 _CLASSIC_NETCDF = b"CDF\1", b"CDF\2"
 _UNREAD = np.empty(0, object)
+_ABOUT = "sparsestream"
 _BART_AXES = 16
 _BART_COILS = 3
 _BART_TIME = 10
@@ -63,11 +64,11 @@ def write_arrays(path: Path, name: str, array: Array, about: str) -> None:
                 archive.comment = about.encode()
                 np.save(member, array)
         case ".mat":
-            io.savemat(path, {name: array, "sparsestream": np.array([about], object)}, appendmat=False)
+            io.savemat(path, {name: array, _ABOUT: np.array([about], object)}, appendmat=False)
         case ".h5" | ".hdf5" | ".mrd":
             with h5py.File(path, "w") as hdf5:
                 hdf5[name] = array
-                hdf5.attrs["sparsestream"] = about
+                hdf5.attrs[_ABOUT] = about
         case _:
             sides = [*array.shape[:0:-1], *[1] * _BART_AXES][:_BART_AXES]
             sides[_BART_TIME] = len(array)
@@ -172,7 +173,7 @@ def _matlab(path: Path) -> dict[str, Array]:
             waiting += [(f"{name}/{field}", value[field].item()) for field in value.dtype.names]
         elif getattr(value, "dtype", _UNREAD.dtype).kind in "biufcU":
             arrays[name] = value.reshape(()) if value.dtype.kind == "U" and value.size == 1 else value
-        else:
+        elif name != _ABOUT:
             arrays[name] = _UNREAD
     return arrays
 

@@ -1,7 +1,8 @@
 """Sizes the lead's error bars by its innovations.
 
 They show the error of its prediction, at the places that are read. The update then removes a part of that error, also
-where it reads nothing, and the further it moves the picture, the larger that part is.
+where it reads nothing, and the further it moves the picture, the larger that part is. But a move that follows the
+readings' noise is an error itself.
 """
 
 from typing import NamedTuple
@@ -29,13 +30,15 @@ class Calibration(NamedTuple):
     checked: float = 0.0
     """The share of the places that the readings stand for. The lead has to be believed about the others."""
     frames: float = 0.0
+    noisy: float = 0.0
+    """The part of `moved` that is the readings' noise."""
 
     @property
     def widening(self) -> float:
         """That the error falls as the square of what is left was measured on films and scans, to within 3 dB."""
         if not self.predicted:
             return 1.0
-        found = MARGIN * self.predicted * max(1 - self.moved / self.predicted, _LEAST_LEFT) ** 2
+        found = MARGIN * max(self.predicted * max(1 - self.moved / self.predicted, _LEAST_LEFT) ** 2, self.noisy)
         return found / self.frames * self.checked / self.frames + 1 - self.checked / self.frames
 
     def after(
@@ -49,5 +52,6 @@ class Calibration(NamedTuple):
             return self
         predicted = lead.error * max(total - noise, LEAST_ERROR * total) / (expected - noise)
         checked = 1 if importance is None else importance.sum() / scan.place_count
-        sums = predicted / error, energy(picture - lead.picture) / picture.size / error, checked, 1
+        moved = energy(picture - lead.picture) / picture.size / error
+        sums = predicted / error, moved, checked, 1, moved * (noise / total if total > noise else 1)
         return Calibration(*(_MEMORY * old + float(new) for old, new in zip(self, sums, strict=True)))
