@@ -51,6 +51,7 @@ def test_the_tutorial_prints_what_it_says(printed_by):
     assert float(streamed.split()[0]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
 def test_an_example_beats_its_plain_method_and_saves_the_figure_that_the_manual_shows(script, tmp_path, capsys):
     runpy.run_path(str(script))

@@ -86,6 +86,7 @@ def test_a_comparison_that_cannot_be_made_is_refused(options, words):
         compare(CASE.signal, CASE.operator, YS, **{"truth": CASE.truth, "algorithms": ["ist"]} | options)
 
 
+@pytest.mark.slow
 def test_the_command_takes_settings_and_a_class_and_writes_the_table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(__file__.rpartition("/")[0])

@@ -26,6 +26,7 @@ def test_the_gaps_are_filled_better_than_by_lines_and_all_else_is_as_it_was():
     assert np.mean((misses[0] < 2 * std.iloc[:, :4].to_numpy())[TABLE.isna()]) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shuffled", "spans", "periods", "numbers", "seconds"])
 def test_every_index_of_times_gives_the_same(kind):
     uneven = TABLE.drop(TABLE.index[30:45]).tz_convert(None)

@@ -24,6 +24,7 @@ def test_the_demo_prints_a_table_in_which_auto_beats_each_baseline():
     assert all(ours < baseline for ours, baseline in zip(errors[::2], errors[1::2], strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "algorithm"),
     [
@@ -43,6 +44,7 @@ def test_each_instrument_streams_to_a_server(url, client, arguments, algorithm):
     assert (session["name"], session["algorithm"], session["next_seq"]) == ("[b]mine", algorithm, 5)
 
 
+@pytest.mark.slow
 def test_mistakes_get_a_message_and_no_traceback(url):
     for arguments, words in [
         (["sensor", "--url", url, "--algorithm", "kfcs"], "did you mean 'kf-cs'"),
@@ -55,6 +57,7 @@ def test_mistakes_get_a_message_and_no_traceback(url):
         assert "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 def test_serve_answers_and_stops_on_an_interrupt_with_a_stream_open(tmp_path):
     with running("serve", "--port", "0", "--data-dir", tmp_path) as (process, url), Client(url) as client:
         assert client.create_session(2, "select").step([1, 2]).seq == 0
@@ -67,10 +70,12 @@ def test_help_imports_no_numerics():
     assert subprocess.run([sys.executable, "-c", probe]).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_warm_up_leaves_nothing_for_a_frame_to_compile():
     assert subprocess.run([sys.executable, ROOT / "tests" / "compiled_after_warm_up.py"]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_new_install_serves_at_once_and_its_compiler_ends_with_it(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
     with running("serve", "--port", 0, "--data-dir", tmp_path, env=environment) as (server, url), Client(url) as client:
@@ -82,6 +87,7 @@ def test_a_new_install_serves_at_once_and_its_compiler_ends_with_it(tmp_path):
     assert not any(tmp_path.glob("kernels/*/full.*"))
 
 
+@pytest.mark.slow
 def test_one_machine_imports_neither_ray_nor_postgres():
     probe = """
 import sys

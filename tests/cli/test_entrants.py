@@ -71,6 +71,7 @@ def test_a_bad_entrant_is_refused_with_its_cause(text, words):
         parse_entrant(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("paper", "quoted"),
     [

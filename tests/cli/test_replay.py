@@ -314,6 +314,7 @@ def test_a_stack_of_masks_gives_what_it_gives_in_python(replay, layout):
     assert_close(np.load("x.npy"), Tracker((16, 20), masks).run(y).x, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_table_with_a_late_wild_column_and_a_stuck_one(url, client, tmp_path):
     table = np.array([20, 60, 500]) + np.random.default_rng(0).normal(0, 0.3, (200, 3)).cumsum(axis=0)
     table[0, :2], table[100, 0], table[150:, 2] = (np.nan, 85), 85, table[150, 2]

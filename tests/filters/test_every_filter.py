@@ -42,6 +42,7 @@ def test_it_passes_the_public_checks(name, is_complex):
     assert check_filter(name, complex=is_complex) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("knows_model", [False, True], ids=["learnt", "stated"])
 def test_units_do_not_matter(name, unit, knows_model):
@@ -81,6 +82,7 @@ def test_a_forecast_is_an_empty_frame_that_changes_nothing(name):
     np.testing.assert_array_equal(ahead.std, empty.std)
 
 
+@pytest.mark.slow
 def test_even_times_are_as_none_and_uneven_ones_are_followed(name):
     case = case_for(name)
 
@@ -94,6 +96,7 @@ def test_even_times_are_as_none_and_uneven_ones_are_followed(name):
     assert uneven.nmse(name, skip=4, model=model) < (1 if name in FAILING else 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transition", [None, 0.9, 1.1])
 def test_it_recovers_from_a_gap_of_any_length(name, transition):
     case = case_for(name)
@@ -153,6 +156,7 @@ def test_every_parameter_is_described_and_has_a_default(name):
     assert all({"description", "default"} <= entry.keys() for entry in schema["properties"].values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 def test_a_stored_snapshot_changes_no_bit(name, is_complex):
     case = case_for(name, is_complex=is_complex)

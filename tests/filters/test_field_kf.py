@@ -38,6 +38,7 @@ def run(y, **options):
     return Tracker(y.shape[1], "select").run(y, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "periods", [[2], [4], [1, 10, 3, 1]], ids=["in two turns", "in four turns", "each at its own rate"]
 )
@@ -95,6 +96,7 @@ def test_on_real_readings_it_beats_the_last_value_with_honest_error_bars(intel):
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * np.array([estimate.std for estimate in estimates])) < 0.98
 
 
+@pytest.mark.slow
 def test_junk_readings_are_set_aside(intel):
     random, frames = np.random.default_rng(0), []
     for frame in intel.frames:

@@ -58,6 +58,7 @@ def random_stream(seed, steps=24):
     return matrix, clean + noise * wild * normal(random, clean.shape, np.iscomplexobj(matrix)), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_auto_is_within_3_db_of_the_best_lasso_unless_it_warns(seed):
     matrix, ys, truth = random_stream(seed)

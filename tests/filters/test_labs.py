@@ -48,6 +48,7 @@ def random_lab(seed, steps=24):
     return as_binary(case) if random.random() < 0.4 else case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(40), 57, 139, 274])
 def test_auto_is_within_1_db_of_view_sharing_unless_it_warns(seed):
     case = random_lab(seed)

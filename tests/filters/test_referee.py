@@ -191,6 +191,7 @@ def test_the_referee_takes_any_lineup_and_outlives_a_model_that_breaks():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "n", "loudness"), [(40, 256, 1), (30, 200, 3), (10, 16, 1)])
 def test_a_signal_that_gives_way_to_loud_noise_stays_unreliable(m, n, loudness):
     random = np.random.default_rng(0)

@@ -38,6 +38,7 @@ def spoilt(y, values, nodes=3, frames=slice(ONSET, END)):
 JUNK = np.random.default_rng(2).uniform(-100, 200, (END - ONSET, NODES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kelvin", [0, 273.15])
 @pytest.mark.parametrize(
     ("values", "code"),
@@ -78,6 +79,7 @@ def test_a_step_that_the_neighbours_share_is_followed_and_accuses_none(truth):
     assert not any(map(named, found.warnings[ONSET + 20 :]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [1, 2, 4])
 @pytest.mark.parametrize("start", [0, 1, 4, 30])
 @pytest.mark.parametrize("wild", [65535, -(2.0**32), 9.9e37, 1e-300, 1e140])

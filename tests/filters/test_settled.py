@@ -50,6 +50,7 @@ def leaves(plain):
     return [np.array([np.nan if plain is None else plain], float)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "options"), STREAMS.values(), ids=STREAMS)
 def test_each_compiled_frame_gives_the_referees_own_estimate_and_state(case, options, monkeypatch):
     settled_frame, compiled = filtering._settled_frame, []

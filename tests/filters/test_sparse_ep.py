@@ -60,6 +60,7 @@ def test_a_compressible_signal_is_tracked_far_better_than_by_the_lasso():
     assert case.error() < case.error("cs", model=case.model) / 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("noise", [0, 0.003])
 def test_one_matrix_used_again_does_not_narrow_the_error_bars_of_a_still_signal(is_complex, noise, monkeypatch):
@@ -70,6 +71,7 @@ def test_one_matrix_used_again_does_not_narrow_the_error_bars_of_a_still_signal(
     assert np.linalg.norm(run.std[-1]) > 0.75 * np.linalg.norm(run.std[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_still_compressible_signal_is_not_given_over_to_a_support_that_happens_to_fit(seed):
     spectrum = normal(np.random.default_rng(seed), 256) / np.arange(1, 257)
@@ -97,6 +99,7 @@ def test_a_crowded_still_support_is_trusted_if_it_was_not_found_all_at_once(is_g
     assert not any(run.warnings[90:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_too_few_measurements_of_a_growing_signal_stay_unreliable(seed):
     case = walk(n=256, m=12, s=10, steps=80, noise=0.1, seed=seed)

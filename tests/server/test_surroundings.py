@@ -17,12 +17,14 @@ from sparsestream_clients import Client
 from support import COMMAND, ROOT, http_get, running, serving, until, write_tokens
 
 
+@pytest.mark.slow
 def test_with_the_compiler_turned_off_the_server_says_so(tmp_path):
     command = [COMMAND, "serve", "--port", "0", "--data-dir", tmp_path]
     run = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
     assert run.stderr.splitlines()[-1].startswith("Error: NUMBA_DISABLE_JIT: expected it unset")
 
 
+@pytest.mark.slow
 def test_a_stop_does_not_wait_for_the_compiler_and_a_call_to_reload_is_no_stop(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PROMETHEUS_MULTIPROC_DIR": str(tmp_path / "none")}
     flags = "--port", 0, "--data-dir", tmp_path, "--tokens", write_tokens(tmp_path / "tokens.toml")

@@ -36,6 +36,7 @@ def printed(process):
     return process.communicate()[0].split()
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(solvers):
     assert [printed(python(solvers, PROBE)) for _ in range(2)] == [["1", "0"], ["1", "1"]]
     (solvers / "inner.py").write_text(KERNEL.format("", "inner", 2))
@@ -65,6 +66,7 @@ print(bool(outer.stats.cache_misses))
     assert len(list(solvers.parent.glob("**/__pycache__/full.*"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("files", "kept"), [("*.nbi", 0), ("*.nbc", 0.5)])
 def test_a_file_that_a_power_cut_has_shortened_is_a_miss_and_is_written_again(solvers, files, kept):
     printed(python(solvers, PROBE))

@@ -125,6 +125,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CASES)
 def test_a_session_with_channels_goes_on_exactly_after_a_restart(kind, tmp_path):
     case = CASES[kind]
@@ -139,6 +140,7 @@ def test_a_session_with_channels_goes_on_exactly_after_a_restart(kind, tmp_path)
         assert session.estimates()["x"].shape == session.run([[], []]).x.shape == (2, *case.truth.shape[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["colour", "sensors", "coils"])
 def test_channels_are_smoothed(kind):
     case = CASES[kind]

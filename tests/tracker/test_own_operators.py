@@ -48,6 +48,7 @@ def test_each_form_gives_the_arrays_estimates(form, is_large, is_complex, signal
     assert check_operator(signal, own) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda matrix: matrix, aslinearoperator], ids=["sparse", "operator"])
 @pytest.mark.parametrize("algorithm", ["cs", "amp", "ist", "mod-cs"])
 def test_a_large_one_is_not_made_dense(form, algorithm):

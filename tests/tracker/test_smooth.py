@@ -59,6 +59,7 @@ def test_each_default_gains_and_its_error_bars_hold(case):
     assert_close(whole.metrics["mse"].sum() * case.truth[0].size, error(whole.x, case), 1e-6)
 
 
+@pytest.mark.slow
 def test_lone_pixels_are_not_blurred_in_hindsight():
     random = np.random.default_rng(0)
     beads = 1.0 * (random.random((32, 32)) > 0.99)
@@ -69,6 +70,7 @@ def test_lone_pixels_are_not_blurred_in_hindsight():
     assert np.sum((whole - truth) ** 2) < 1.05 * np.sum((causal - truth) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["walks", "smooth"])
 def test_unrelated_sensors_are_within_half_a_db_of_straight_lines(kind):
     steps = normal(np.random.default_rng(0), (400, 8))
@@ -80,6 +82,7 @@ def test_unrelated_sensors_are_within_half_a_db_of_straight_lines(kind):
     assert error(both(case)[1].x, case) < 1.12 * error(np.transpose(lines), case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_algorithm_can_smooth_and_then_goes_on_as_after_a_run(name):
     case = case_for(name)

@@ -89,6 +89,7 @@ def test_settings_that_would_leave_it_open_are_refused(settings, words):
         check_access(Access(**settings))
 
 
+@pytest.mark.slow
 def test_tls_and_tokens_are_set_from_the_environment_and_logs_hold_no_token(tmp_path, monkeypatch):
     authority = trustme.CA()
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")

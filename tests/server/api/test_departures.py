@@ -53,6 +53,7 @@ def test_readers_take_turns_and_those_who_left_are_dropped(monkeypatch):
         assert calls == [polled.id]
 
 
+@pytest.mark.slow
 def test_a_long_answer_is_not_written_to_its_end_once_its_client_has_left(large, monkeypatch):
     (client, path), pieces, allowed, rows = large, [], threading.Event(), downloads._rows
 

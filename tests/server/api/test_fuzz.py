@@ -64,6 +64,7 @@ def test_every_route_keeps_to_the_openapi_file(own):
     assert statuses >= {200, 201, 204, 404, 422}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "operator"), [(3, "select"), (3, np.eye(2, 3)), (3, "dense"), ((2, 2), "hadamard"), ((2, 2), "fourier")]
 )

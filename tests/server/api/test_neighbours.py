@@ -122,6 +122,7 @@ def test_viewers_with_the_same_wishes_share_one_encoding(url, client, monkeypatc
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_viewers_that_do_not_read_hold_no_copies_and_leave_with_their_session(monkeypatch):
     monkeypatch.setattr(websocket, "_CLOSE_TIMEOUT", 0.05)
     with serving() as client, contextlib.ExitStack() as stack:

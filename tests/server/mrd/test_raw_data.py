@@ -36,6 +36,7 @@ def coarser(views, side):
 EDGE = SIDE / 2 / 0.3  # cycles in a metre
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [0.5, np.pi, SIDE / 2, SIDE, EDGE, EDGE / 1000, 2 * np.pi * EDGE, EDGE * np.pi / 50])
 def test_a_trajectory_is_read_in_any_of_the_units_in_use(replay, reach):
     assert difference(replay(RADIAL, *spokes(reach)), TRUTH) < 0.08
@@ -49,6 +50,7 @@ def test_an_oblong_image_is_not_stretched(replay, reach):
     assert difference(replay(oblong, *spokes(np.array(reach), views)), np.linalg.norm(views, axis=0)) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [2 * SIDE, 24, SIDE // 2])
 @pytest.mark.parametrize("oversampling", [1, 2])
 def test_a_trajectory_keeps_its_scale_on_another_grid(replay, side, oversampling):
@@ -71,6 +73,7 @@ def test_a_body_wider_than_the_image_does_not_fold_in(replay):
     assert difference(replay(middle, *spokes(0.5, oversampling=1)), TRUTH[8:24, 8:24]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delays", "count"), [((1, 1, 0), 52), ((-0.7, 1.6, 0.3), 52), ((2.5, 2, 0), 13)])
 @pytest.mark.parametrize("coils", [1, 4])
 def test_gradient_delays_are_corrected_unless_that_is_turned_off(replay, caplog, delays, count, coils):

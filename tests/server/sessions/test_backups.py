@@ -42,6 +42,7 @@ def restored(server, backup, token="none", **query):
     return http_post(f"{server.url}/v1/restore", content=backup, headers=bearer(token), params=query).json()
 
 
+@pytest.mark.slow
 def test_each_backup_of_a_running_stream_goes_on_exactly_from_where_it_was_taken(new_server, tmp_path):
     expected, done = CASE.estimates(), threading.Event()
     with new_server(snapshot_every=3) as origin, ThreadPoolExecutor(1) as pool:
@@ -81,6 +82,7 @@ def test_a_restore_overwrites_only_when_told_to_and_an_open_sender_goes_on(new_s
         np.testing.assert_array_equal(session.step(**CASE.frames[5]).x, CASE.estimates()[5])
 
 
+@pytest.mark.slow
 def test_size_is_no_limit(new_server, tmp_path):
     with new_server(limits={"max_message_mib": 1}) as server:
         session = server.create_session(50_000, "select", algorithm="ist", model={"noise_std": 1}, keep=60)
@@ -94,6 +96,7 @@ def test_size_is_no_limit(new_server, tmp_path):
             np.testing.assert_array_equal(each.estimates()["x"], xs)
 
 
+@pytest.mark.slow
 def test_an_export_that_this_server_could_not_import_says_so():
     with serving(limits={"max_memory_mib": 100}) as server:
         session = server.create_session(50_000, "select", algorithm="ist", model={"noise_std": 1}, keep=100)

@@ -51,6 +51,7 @@ def test_every_algorithm_goes_on_exactly_after_kills_at_any_moment(tmp_path, see
                 session.step(**case.frames[5], seq=4)
 
 
+@pytest.mark.slow
 def test_a_sender_that_does_not_wait_goes_on_exactly_after_kills_with_batches_in_flight(tmp_path):
     case, kills = walk(steps=900), []
     with Restartable(tmp_path) as server, Client(server.start()) as client, ThreadPoolExecutor(1) as killer:
@@ -96,6 +97,7 @@ def test_the_async_client_sees_no_gap_and_no_double_step_across_a_restart(tmp_pa
     np.testing.assert_array_equal([estimate.x for estimate in estimates], case.estimates())
 
 
+@pytest.mark.slow
 def test_sigterm_answers_the_frame_in_hand(tmp_path):
     case, params = walk(), {"iterations": 4 * 10**5}
     with (
@@ -111,6 +113,7 @@ def test_sigterm_answers_the_frame_in_hand(tmp_path):
         assert process.wait(60) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_refuses_the_frame_and_loses_nothing(tmp_path):
     case = field(steps=200)
@@ -130,6 +133,7 @@ def test_a_full_disk_refuses_the_frame_and_loses_nothing(tmp_path):
     np.testing.assert_array_equal(estimates, case.estimates())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 2**22], ids=["waiting", "sending"])
 @pytest.mark.parametrize("kind", [Client, AsyncClient])
 def test_a_step_gives_up_on_a_frozen_server_and_names_its_seq(tmp_path, kind, size):
@@ -190,6 +194,7 @@ def test_two_servers_never_share_a_folder(tmp_path):
             assert other.sessions() == []
 
 
+@pytest.mark.slow
 def test_long_frames_that_were_stored_while_they_were_filtered_outlast_a_kill(tmp_path):
     case = scanned(moving_disc((64, 64), 4), share=0.5, coils=4)
     with Restartable(tmp_path) as server, Client(server.start()) as client:

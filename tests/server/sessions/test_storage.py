@@ -39,6 +39,7 @@ def stored(tmp_path):
         return [session.id for session in sessions]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["substr(data, 1, 500)", "zeroblob(length(data))", "'text'"])
 def test_a_damaged_snapshot_falls_back_to_the_one_before(tmp_path, stored, damage):
     sql(tmp_path, f"UPDATE records SET data = {damage} WHERE {NEWEST}")
@@ -47,6 +48,7 @@ def test_a_damaged_snapshot_falls_back_to_the_one_before(tmp_path, stored, damag
         assert session.history()["seq"].tolist() == list(range(40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "what", [f"kind = {Kind.SNAPSHOT:d}", f"(({NEWEST}) OR (kind = {Kind.FRAME:d} AND place = 29))", "kind = 0"]
 )
@@ -111,6 +113,7 @@ def test_retention_deletes_only_sessions_with_no_recent_frame(tmp_path):
         assert sql(tmp_path, "SELECT DISTINCT session FROM records") == [(busy.id,)]
 
 
+@pytest.mark.slow
 def test_the_store_does_not_grow_with_the_run(tmp_path):
     sizes = []
     for _ in range(3):

@@ -77,6 +77,7 @@ def test_checkpoints_reach_the_disk_on_macos_too(tmp_path):
         assert [store._flushing.db.pragma(name) for name in ("fullfsync", "checkpoint_fullfsync")] == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [200, 3000, 100_000])
 def test_a_deleted_sessions_measurements_leave_the_files(tmp_path, size):
     def traces():
@@ -159,6 +160,7 @@ def start_on_a_read_only_disk(folder):
         SqliteStore(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "story",
     [
