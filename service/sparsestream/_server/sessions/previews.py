@@ -84,8 +84,8 @@ def preview(session: Session, seen: str, band: int, pixel: int) -> dict[str, Any
     with np.errstate(over="ignore"):
         singles = {name: (_real(array) / unit).astype("<f4") for name, array in shown.items()}
     encoded = {name: base64.b64encode(array.tobytes()).decode() for name, array in singles.items()}
-    about = {"seq": estimate.seq, "stamp": stamp, "shape": shown["x"].shape, "stride": stride, "entries": entries}
-    return about | {"spectrum": spectrum, "unit": unit, "arrays": encoded}
+    about = {"seq": estimate.seq, "time": when, "stamp": stamp, "shape": shown["x"].shape, "stride": stride}
+    return about | {"entries": entries, "spectrum": spectrum, "unit": unit, "arrays": encoded}
 
 
 def _real(array: Array) -> Array:
