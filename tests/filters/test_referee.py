@@ -202,3 +202,14 @@ def test_a_signal_that_gives_way_to_loud_noise_stays_unreliable(m, n, loudness):
         tracker.step(matrix @ x + 0.05 * random.standard_normal(m))
     warnings = tracker.run(loudness * random.standard_normal((80, m))).warnings
     assert all(any(each["code"] == "unreliable" for each in own) for own in warnings[3:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_that_starts_after_a_burst_is_not_scaled_by_it(seed):
+    random = np.random.default_rng(seed)
+    matrix, truth = random.standard_normal((40, 100)), np.zeros((120, 100))
+    for frame in range(0, 120, 12):
+        truth[frame : frame + 3, random.choice(100, 3, replace=False)] = random.standard_normal((3, 3))
+    ys = truth @ matrix.T + 0.1 * random.standard_normal((120, 40))
+    metrics = Tracker(100, matrix).run(ys, truth=truth).metrics
+    assert metrics["expected_mse"][30:].mean() < 2 * metrics["mse"][30:].mean()

@@ -138,12 +138,12 @@ def is_same(first: Matrix, second: Matrix) -> bool:
 
 
 def stacked(window: Window, most: int) -> Readings:
-    """The first frames as one, of at most so many readings if it can be. A slow signal is the same in all of them."""
-    first = window[0]
-    some = window[: most // len(first.y)]
-    if len(some) < 2 or all(is_same(each.a, first.a) for each in some):
-        return first
+    """The newest frames as one, of at most so many readings if it can be. A slow signal is the same in all of them."""
+    newest = window[-1]
+    some = window[::-1][: most // len(newest.y)]
+    if len(some) < 2 or all(is_same(each.a, newest.a) for each in some):
+        return newest
     a, y, rows, weights = (
         np.concatenate(parts) for parts in zip(*((f.a.matrix, f.y, f.rows, f.weights) for f in some), strict=True)
     )
-    return first._replace(a=Matrix(a), y=y, rows=rows, weights=weights)
+    return newest._replace(a=Matrix(a), y=y, rows=rows, weights=weights)

@@ -56,7 +56,7 @@ def _views(window: Window) -> list[Readings]:
         distinct = strengths[:_MOST_VIEWS] >= 1e-7 * strengths[0]
         return [newest._replace(y=y) for y in mixes[:, : len(distinct)][:, distinct].conj().T @ frames]
     if _MOST_VIEWS * len(newest.y) <= _MOST_STACKED:
-        return [stacked(window[::-1], _MOST_STACKED)]
+        return [stacked(window, _MOST_STACKED)]
     return list(window[-_MOST_VIEWS:])
 
 
