@@ -18,7 +18,7 @@ from sparsestream_cli._commands.options import spread
 if TYPE_CHECKING:
     from sparsestream._server.api.server import Server
 
-LOADING = "After an install, the first session of each kind takes a few seconds to compile."
+LOADING = "After an install, the first session of each kind takes up to a minute to compile."
 
 
 @spread
